@@ -1,0 +1,1 @@
+"""Points and no kernels: distances, selectors and neighbour search."""

@@ -1,0 +1,61 @@
+"""The one place that computes distances between points."""
+
+import torch
+from torch import Tensor
+
+from .._runtime import row_chunks
+
+
+def centre_of(points: Tensor) -> Tensor:
+    """A central point, 1 x d in float64. A median ignores outliers and keeps whole numbers whole, so ties stay ties."""
+    return points.detach()[:: max(1, len(points) // 1021)].median(0, keepdim=True).values.double()
+
+
+def centred(points: Tensor) -> Tensor:
+    return points.detach() - centre_of(points)
+
+
+def as_left(points: Tensor, slack: float = 0.0) -> Tensor:
+    """Rows such that `as_left(a) @ as_right(b).mT` holds squared distances. Centre the points first."""
+    norms = points.square().sum(-1, keepdim=True).mul_(1 - slack)
+    return torch.cat([points, norms, torch.ones_like(norms)], -1)
+
+
+def as_right(points: Tensor, slack: float = 0.0) -> Tensor:
+    norms = points.square().sum(-1, keepdim=True).mul_(1 - slack)
+    return torch.cat([-2 * points, torch.ones_like(norms), norms], -1)
+
+
+def squared_distances(a: Tensor, b: Tensor, most: float | None = None) -> Tensor:
+    """... x m x n for centred points, capped at `most`. Equal points get zero, not the root of a rounding error."""
+    slack = 4 * torch.finfo(a.dtype).eps
+    return (as_left(a, slack) @ as_right(b, slack).mT).clamp_(0, most)
+
+
+def nearest_centre(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """For each centred point, the squared distance to its nearest centre, and that centre's index."""
+    right = as_right(centres).T
+    cells = torch.empty(len(points), dtype=torch.long, device=points.device)
+    gaps = points.new_empty(len(points))
+    for rows in row_chunks(len(points), max(len(centres), points.shape[1]), points.device):
+        cells[rows] = (as_left(points[rows]) @ right).min(1).indices
+        gaps[rows] = (points[rows] - centres[cells[rows]]).square().sum(1)
+    return gaps, cells
+
+
+def smallest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` smallest of each row, ascending, with their columns.
+
+    They lie in the `count` groups of columns with the smallest minima, and minima cost far less than `topk`.
+    """
+    rows, width = values.shape
+    depth = 32
+    while depth > 1 and (width % depth or depth * depth * count > 2 * width):
+        depth //= 2
+    if depth < 4:
+        best, columns = values.topk(count, largest=False)
+        return best, columns
+    grouped = values.view(rows, depth, -1)
+    groups = grouped.amin(1).topk(count, largest=False, sorted=False).indices
+    best, where = grouped.gather(2, groups[:, None].expand(-1, depth, -1)).flatten(1).topk(count, largest=False)
+    return best, where // count * grouped.shape[2] + groups.gather(1, where % count)

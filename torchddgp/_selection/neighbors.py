@@ -1,0 +1,104 @@
+"""Nearest neighbours among centred float64 points."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from .._runtime import Random, row_chunks
+from .distances import as_left, as_right, smallest
+from .pages import Pages
+
+EXHAUSTIVE_ROWS = 2**15
+EXHAUSTIVE_CENTRES = 2**12
+TREE_DIMENSIONS = 4
+
+Search = Callable[[Tensor, int], Tensor]
+"""From queries (q x d) and a count k to row indices (q x k), nearest first, whatever the other queries are."""
+
+
+def search_among(points: Tensor, exhaustive: float = EXHAUSTIVE_ROWS) -> Search:
+    """Exact up to `exhaustive` rows, and in few dimensions on a CPU; approximate beyond."""
+    if _suits_tree(points):
+        return _Tree(points)
+    if len(points) <= exhaustive:
+        return _Exhaustive(points)
+    return Pages(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES))
+
+
+def earlier_neighbors(points: Tensor, rows: Tensor, count: int) -> Tensor:
+    """For each of the ascending `rows`, none below `count`, its nearest rows with a lower index (int32).
+
+    The points must be in random order, so that any prefix is a fair sample.
+    """
+    result = torch.empty(len(rows), count, dtype=torch.int32, device=points.device)
+    # A few queries cannot repay an index.
+    stop = max(2048 if _suits_tree(points) else EXHAUSTIVE_ROWS, 2**28 // max(len(rows), 1) // 2, 2 * count)
+    done = int(torch.searchsorted(rows, stop))
+    result[:done] = _Exhaustive(points[:stop])(points[rows[:done]], count, rows[:done])
+    while done < len(rows):
+        start, stop = stop, min(len(points), stop * 3 // 2)
+        end = int(torch.searchsorted(rows, stop))
+        search = search_among(points[:stop])
+        for part in row_chunks(end - done, 1, points.device):
+            wanted = rows[done:end][part]
+            result[done:end][part] = _earlier_only(search, points[:stop], wanted, count, count * stop // start + 8)
+        done = end
+    return result
+
+
+def _earlier_only(search: Search, points: Tensor, rows: Tensor, count: int, asked: int) -> Tensor:
+    found = search(points[rows], min(asked, len(points)))
+    earlier = found < rows[:, None]
+    result = found.gather(1, (~earlier).byte().argsort(dim=1, stable=True)[:, :count])
+    short = (earlier.sum(1) < count).nonzero()[:, 0]
+    if len(short):
+        result[short] = _earlier_only(search, points, rows[short], count, 2 * asked)
+    return result
+
+
+def _suits_tree(points: Tensor) -> bool:
+    return points.device.type == "cpu" and points.shape[1] <= TREE_DIMENSIONS and len(points) > 512
+
+
+def _tie_broken(points: Tensor) -> Tensor:
+    """`as_right`, with a nudge just above rounding: on a grid, rounding would otherwise choose the neighbours."""
+    right = as_right(points)
+    norms = right[:, -1]
+    norms.add_((norms + norms.median()) * Random(0, points.device).uniform(len(points)), alpha=1e-12)
+    return right
+
+
+class _Exhaustive:
+    def __init__(self, points: Tensor) -> None:
+        right = _tie_broken(points)
+        padding = right.new_zeros(-len(points) % 32, right.shape[1])
+        padding[:, -1] = torch.inf
+        self._right = torch.cat([right, padding])
+
+    def __call__(self, queries: Tensor, count: int, before: Tensor | None = None) -> Tensor:
+        result = torch.empty(len(queries), count, dtype=torch.long, device=queries.device)
+        columns = torch.arange(len(self._right), device=queries.device)
+        limits = [] if before is None else before.tolist()
+        for rows in row_chunks(len(queries), len(self._right) // 4, queries.device, least=32):
+            stop = len(self._right) if before is None else 32 * math.ceil(limits[rows.stop - 1] / 32)
+            distances = as_left(queries[rows]) @ self._right[:stop].T
+            if before is not None:
+                start = limits[rows.start]
+                distances[:, start:].masked_fill_(columns[start:stop] >= before[rows, None], torch.inf)
+            result[rows] = smallest(distances, count)[1]
+        return result
+
+
+class _Tree:
+    def __init__(self, points: Tensor) -> None:
+        # The nudge breaks ties, and spreads the repeats that would make one huge leaf.
+        nudge = 1e-10 * points.abs().mean() * Random(0, points.device).uniform(*points.shape)
+        self._tree = KDTree((points + nudge).numpy(), leafsize=24, balanced_tree=False, copy_data=False)
+
+    def __call__(self, queries: Tensor, count: int) -> Tensor:
+        workers = torch.get_num_threads() if len(queries) > 256 else 1
+        found = self._tree.query(queries.numpy(), count, workers=workers)[1]
+        return torch.from_numpy(found).long().view(len(queries), count)

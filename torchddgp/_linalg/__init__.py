@@ -1,0 +1,1 @@
+"""Matrices and no points: factorizations, the interpolative decomposition and low-rank operators."""

@@ -1,0 +1,64 @@
+"""The one place that factorizes symmetric matrices, and the one safeguard that they get."""
+
+import torch
+from torch import Tensor
+
+from .._errors import NumericalError
+
+# Shares of the prior variance that keep every Cholesky factorization of a valid kernel clear of float64
+# rounding, so that none is ever retried with jitter: the noise on a landmark, and the least on an observation.
+NUGGET = 1e-10
+LEAST_NOISE = 1e-12
+
+
+def effective_noise(noise: Tensor, prior: Tensor) -> Tensor:
+    """`noise`, unless it is near the floor. Smooth, because an optimizer sticks at a kink."""
+    return torch.hypot(noise, LEAST_NOISE * prior)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of ... x n x n. A failure ends in NaN, for `require_sound` to find without a read here."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    if matrix.shape[-1] == 0:
+        return factor
+    if factor.requires_grad:
+        return factor * torch.where(failure == 0, 1.0, torch.nan)[..., None, None]
+    factor[..., -1, -1].masked_fill_(failure != 0, torch.nan)
+    return factor
+
+
+def solve_lower(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, rhs, upper=False)
+
+
+def solve_transposed(factor: Tensor, rhs: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.mT, rhs, upper=True)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def require_sound(result: Tensor, what: str) -> None:
+    if not result.isfinite().all():
+        raise NumericalError(
+            f"{what} is not finite: the kernel is not positive semi-definite on these points, "
+            "or the kernel, the mean or the noise gives NaN or infinity"
+        )
+
+
+def semidefinite_root(matrix: Tensor) -> Tensor:
+    """A lower triangular root of a positive semi-definite ... x n x n matrix, singular or not, in its dtype."""
+    precise = matrix.double()
+    size = precise.diagonal(dim1=-2, dim2=-1).abs()
+    root = cholesky(precise + torch.diag_embed(NUGGET * size))
+    if root.isfinite().all():
+        return root.to(matrix.dtype)
+    values, vectors = torch.linalg.eigh(precise)
+    if (values[..., 0] < -1e-5 * values[..., -1].abs()).any():
+        raise NumericalError(
+            "the matrix has a negative eigenvalue, so no root: the kernel is not positive semi-definite"
+        )
+    root = vectors * values.clamp_min(torch.finfo(values.dtype).tiny).sqrt()[..., None, :]
+    lower = torch.linalg.qr(root.mT).R.mT
+    return (lower * torch.where(lower.diagonal(dim1=-2, dim2=-1) < 0, -1, 1)[..., None, :]).to(matrix.dtype)

@@ -1,0 +1,1 @@
+"""Low-rank factorizations of kernel matrices from geometric samples."""

@@ -1,0 +1,95 @@
+"""Reading parts of a kernel matrix, and never the whole."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .._errors import NumericalError
+from .._inputs import Array, as_points, as_tensor, first_bad_row
+from .._kernels.covariance import Covariance, require_plain_kernel
+from .._runtime import row_chunks
+
+KernelLike = Kernel | Callable[[Tensor, Tensor], Array]
+
+
+class KernelMatrix:
+    """`kernel(x, y)`, by blocks in float64. `dtype` is the caller's, and `eps` the precision of the entries."""
+
+    def __init__(self, kernel: KernelLike, x: Array, y: Array | None) -> None:
+        self.x = as_points(x, "x")
+        self.y = self.x if y is None else as_points(y, "y", like=self.x)
+        self.dtype = torch.promote_types(self.x.dtype, self.y.dtype)
+        self.device = self.x.device
+        self.transposed = False
+        self._kernel = kernel
+        self._covariance = None
+        self._input_dtype = torch.float64
+        if isinstance(kernel, Kernel):
+            require_plain_kernel(kernel, "kernel")
+            self._covariance = Covariance(kernel, self.x.detach())
+        elif not callable(kernel):
+            raise TypeError(f"kernel must be a GPyTorch kernel or a callable; got {type(kernel).__name__}")
+        try:
+            probe = self._evaluate(self.x[:1], self.y[:2])
+        except RuntimeError:
+            # A callable that holds float32 tensors refuses float64 points. Any other error comes again.
+            self._input_dtype = self.dtype
+            probe = self._evaluate(self.x[:1], self.y[:2])
+        self.requires_grad = probe.requires_grad
+        self.eps = torch.finfo(probe.dtype).eps
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)
+
+    def transpose(self) -> "KernelMatrix":
+        other = copy.copy(self)
+        other.x, other.y, other.transposed = self.y, self.x, not self.transposed
+        return other
+
+    def column_points(self) -> Tensor:
+        """The points of the columns, in the kernel's metric if it has one."""
+        return self.y.detach() if self._covariance is None else self._covariance.coordinates(self.y)
+
+    def rows(self, indices: Tensor, out: Tensor | None = None, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The whole rows `indices`, k x n, filled into `out` if it is given."""
+        chunks = row_chunks(len(self.y), max(len(indices), self.y.shape[1]), self.device, least=64)
+        points = self.x[indices]
+        if not len(indices):
+            return points.new_empty(0, len(self.y), dtype=torch.float64)
+        if self.requires_grad and torch.is_grad_enabled():
+            out = torch.cat([self._block(points, self.y[chunk]) for chunk in chunks], 1)
+        else:
+            out = points.new_empty(len(indices), len(self.y), dtype=dtype) if out is None else out
+            for chunk in chunks:
+                out[:, chunk] = self._block(points, self.y[chunk])
+        self._require_finite(out, indices, None)
+        return out
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        block = self._block(self.x[rows], self.y[columns])
+        self._require_finite(block, rows, columns)
+        return block
+
+    def _block(self, a: Tensor, b: Tensor) -> Tensor:
+        return (self._evaluate(b, a).T if self.transposed else self._evaluate(a, b)).double()
+
+    def _evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        if self._covariance is not None:
+            return self._covariance.cross(self._covariance.embed(a), self._covariance.embed(b))
+        block = self._kernel(a.to(self._input_dtype), b.to(self._input_dtype))
+        block = as_tensor(block.to_dense() if hasattr(block, "to_dense") else block, "kernel's result", self.device)
+        if block.shape != (len(a), len(b)):
+            raise ValueError(f"kernel must return shape {(len(a), len(b))} for these points; got {tuple(block.shape)}")
+        return block
+
+    def _require_finite(self, block: Tensor, rows: Tensor, columns: Tensor | None) -> None:
+        row = first_bad_row(block)
+        if row is not None:
+            column = first_bad_row(block[row, :, None]) or 0
+            pair = int(rows[row]), column if columns is None else int(columns[column])
+            i, j = reversed(pair) if self.transposed else pair
+            raise NumericalError(f"kernel gives NaN or infinity for row {i} of x and row {j} of y")

@@ -1,0 +1,124 @@
+"""One interface to every GPyTorch kernel, at fixed parameter values."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from gpytorch.kernels import InducingPointKernel, Kernel
+from torch import Tensor, nn
+
+from .._runtime import row_chunks
+from .._selection.distances import centre_of
+from .fused import fused_kernel, fused_values, smoothness
+from .metric import kernel_coordinates
+from .snapshot import Snapshot
+
+
+def require_plain_kernel(kernel: object, name: str, *, allow_batch: bool = False) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"{name} must be a GPyTorch kernel; got {type(kernel).__name__}")
+    if kernel.batch_shape and not allow_batch:
+        raise ValueError(f"{name} has batch shape {tuple(kernel.batch_shape)}; batches of kernels are not supported")
+    for part in kernel.modules():
+        if isinstance(part, InducingPointKernel) or getattr(part, "_approximates", False):
+            raise TypeError(f"{name} holds a {type(part).__name__}, already an approximation; pass its base_kernel")
+    if kernel.num_outputs_per_input(None, None) != 1:
+        raise ValueError(f"{name} has several outputs for each input; multitask kernels are not supported")
+
+
+class Covariance:
+    """A kernel, after an optional feature extractor, as a function of `values`.
+
+    Points go through `embed` once, and the other methods take embedded points. `reference` is a few typical
+    points, from which the centre and the spread of the columns are read. `parameters` replaces the modules' own.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        reference: Tensor,
+        extractor: nn.Module | None = None,
+        parameters: Sequence[Tensor] | None = None,
+    ) -> None:
+        self._kernel = Snapshot(kernel, reference.device)
+        self._extractor = None if extractor is None else Snapshot(extractor, reference.device)
+        if parameters is not None:
+            count = len(self._kernel.values)
+            self._kernel = self._kernel.with_values(parameters[:count])
+            self._extractor = self._extractor and self._extractor.with_values(parameters[count:])
+        self.nu = smoothness(kernel)
+        self._own = self._kernel.values if self.nu is None else self._kernel(fused_values)
+        self._columns = None if kernel.active_dims is None else kernel.active_dims.to(reference.device)
+        with torch.no_grad():
+            typical = extract(self._extractor, reference[:: max(1, len(reference) // 1021)])
+        self._centre = centre_of(typical)
+        spread = typical.std(0, correction=0)
+        self._spread = torch.where(spread > 0, spread, 1)
+        columns = typical.shape[1] if self._columns is None else len(self._columns)
+        if self.nu is not None and len(self._own[0]) not in (1, columns):
+            raise ValueError(f"the kernel has {len(self._own[0])} lengthscales, but its input has {columns} columns")
+
+    @property
+    def values(self) -> list[Tensor]:
+        """Every tensor that results depend on differentiably."""
+        return [*self._own, *(self._extractor.values if self._extractor else [])]
+
+    def with_values(self, values: Sequence[Tensor]) -> Self:
+        other = copy.copy(self)
+        other._own = list(values[: len(self._own)])
+        if self.nu is None:
+            other._kernel = self._kernel.with_values(other._own)
+        other._extractor = self._extractor and self._extractor.with_values(values[len(self._own) :])
+        return other
+
+    def embed(self, x: Tensor) -> Tensor:
+        x = extract(self._extractor, x)
+        if self.nu is None:
+            return x
+        x = x - self._centre
+        return (x if self._columns is None else x[..., self._columns]) * self._own[0]
+
+    def cross(self, a: Tensor, b: Tensor) -> Tensor:
+        """m x n."""
+        if self.nu is None:
+            return self._kernel(lambda kernel: kernel(a, b).to_dense().double())
+        return fused_kernel(a, b, self._own[1], self.nu)
+
+    def gram(self, points: Tensor) -> Tensor:
+        """... x n x n."""
+        if self.nu is None:
+            return self._kernel(lambda kernel: kernel(points).to_dense().double())
+        # Measured from one of their own number, close points keep all their digits.
+        return fused_kernel(points - points[..., -1:, :].detach(), None, self._own[1], self.nu)
+
+    def diagonal(self, points: Tensor) -> Tensor:
+        """... x n."""
+        if self.nu is None:
+            return self._kernel(lambda kernel: kernel(points, diag=True).to_dense().double())
+        return self._own[1].expand(points.shape[:-1])
+
+    @torch.no_grad()
+    def coordinates(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
+        """`x` (or its `rows`) in the metric that the kernel sees, for selection and neighbour search."""
+
+        def convert(part: Tensor) -> Tensor:
+            if self.nu is not None:
+                return self.embed(part)
+            return self._kernel(kernel_coordinates, self.embed(part) - self._centre, self._spread)
+
+        count = len(x if rows is None else rows)
+        result = self._centre.new_empty(count, convert(x.new_zeros(2, x.shape[1])).shape[1])
+        for part in row_chunks(count, x.shape[1], x.device):
+            result[part] = convert(x[part] if rows is None else x[rows[part]])
+        return result
+
+
+def extract(extractor: Snapshot | None, x: Tensor) -> Tensor:
+    """The features of n x d points, in float64."""
+    if extractor is None:
+        return x.double()
+    features = extractor(lambda module: module(x.double()))
+    if features.ndim != 2 or len(features) != len(x):
+        raise ValueError(f"feature_extractor must map n x d to n x d'; it gave {tuple(features.shape)}")
+    return features.double()

@@ -1,5 +1,6 @@
 """The entry point: options in, a factorization out."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -81,15 +82,19 @@ def compress(
         raise ValueError("give rank, tol or both")
     limit = min(as_count(rank, "rank") if rank is not None else sampled or RANK_LIMIT, *matrix.shape)
 
-    def build_within_memory(rank: int) -> Factors:
-        copies = (3 if method == "svd" else 1) * (4 if matrix.requires_grad else 1)
-        entries = copies * max(math.ceil(oversample * rank), sampled or 0) * (sum(matrix.shape) + rank)
-        require_memory(entries, f"a factorization of rank {rank}", "lower rank or raise tol", matrix.device)
-        return build(rank)
-
-    factors = build_within_memory(limit) if tol is None else _grow(build_within_memory, matrix, limit, tol, seed)
+    build = functools.partial(_within_memory, build, matrix, 3 if method == "svd" else 1, oversample, sampled or 0)
+    factors = build(limit) if tol is None else _grow(build, matrix, limit, tol, seed)
     del build  # Frees the sampled columns before the factors are converted.
     return Factorization(factors.to(matrix.dtype), matrix, seed)
+
+
+def _within_memory(
+    build: Callable[[int], Factors], matrix: KernelMatrix, copies: int, oversample: float, sampled: int, rank: int
+) -> Factors:
+    width = max(math.ceil(oversample * rank), sampled) * copies * (4 if matrix.requires_grad else 1)
+    entries = min(width, 4 * min(matrix.shape)) * (sum(matrix.shape) + rank)
+    require_memory(entries, f"a factorization of rank {rank}", "lower rank or raise tol", matrix.device)
+    return build(rank)
 
 
 def _skeleton_builder(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from gpytorch.kernels import Kernel
@@ -12,7 +13,7 @@ from .._inputs import Array, as_points, as_tensor, first_bad_row
 from .._kernels.covariance import Covariance, require_plain_kernel
 from .._runtime import row_chunks
 
-KernelLike = Kernel | Callable[[Tensor, Tensor], Array]
+KernelLike: TypeAlias = Kernel | Callable[[Tensor, Tensor], Array]
 
 
 class KernelMatrix:

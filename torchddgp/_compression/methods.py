@@ -56,7 +56,7 @@ def truncated_svd(sample: ColumnSample, rank: int, oversample: float) -> Factors
     with torch.no_grad():
         # The basis is well conditioned, so its Gram matrix loses nothing.
         triangle = cholesky(basis.T @ basis).T
-        u, values, vh = torch.linalg.svd(triangle @ torch.linalg.qr(wide.T, mode="r").R.T)
+        u, values, _ = torch.linalg.svd(triangle @ torch.linalg.qr(wide.T, mode="r").R.T)
         rank = min(rank, int((values > 32 * EPS * values[:1]).sum()))
         to_left = torch.linalg.solve_triangular(triangle, u[:, :rank], upper=True)
         left, right = basis @ to_left, (triangle.T @ u[:, :rank]).T @ wide

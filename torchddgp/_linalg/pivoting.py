@@ -49,13 +49,13 @@ def pivoted_rows(matrix: Tensor, most: int, target: float, precision: float) -> 
 
 def row_energy(matrix: Tensor) -> Tensor:
     """The squared norms of the rows, fast whether rows or columns are contiguous."""
-    return torch.cat([matrix[rows].square().sum(1) for rows in row_chunks(*matrix.shape, matrix.device)])
+    return torch.cat([matrix[rows].square().sum(1) for rows in row_chunks(len(matrix), matrix.shape[1], matrix.device)])
 
 
 def residual_energy(matrix: Tensor, coordinates: Tensor, directions: Tensor) -> Tensor:
     """The squared norms of the rows of `matrix - coordinates @ directions`."""
     energy = matrix.new_empty(len(matrix))
-    for rows in row_chunks(*matrix.shape, matrix.device):
+    for rows in row_chunks(len(matrix), matrix.shape[1], matrix.device):
         residual = torch.addmm(matrix[rows], coordinates[rows], directions, alpha=-1)
         energy[rows] = residual.square_().sum(1)
     return energy

@@ -141,5 +141,5 @@ def _interpolate(
 
 def _gains(basis: Tensor, energy: Tensor, reach: Tensor) -> Tensor:
     """For each row, the square of the most that swapping it in would multiply the skeleton's volume by."""
-    chunks = row_chunks(*basis.shape, basis.device)
+    chunks = row_chunks(len(basis), basis.shape[1], basis.device)
     return torch.cat([basis[rows].square().addr_(energy[rows], reach).amax(1) for rows in chunks])

@@ -133,7 +133,7 @@ class WoodburyOperator(AddedDiagLinearOperator):
         return self._linear_op._sum_batch(dim) + self._diag_tensor._sum_batch(dim)
 
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        return sum(term.zero_mean_mvn_samples(num_samples) for term in self.linear_ops)
+        return self._linear_op.zero_mean_mvn_samples(num_samples) + self._diag_tensor.zero_mean_mvn_samples(num_samples)
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         if self.shape[-1] > settings.max_cholesky_size.value():

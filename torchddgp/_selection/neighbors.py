@@ -11,7 +11,7 @@ from .._runtime import Random, row_chunks
 from .distances import as_left, as_right, smallest
 from .pages import Pages
 
-EXHAUSTIVE_ROWS = 2**15
+EXHAUSTIVE_ROWS = 2**14
 EXHAUSTIVE_CENTRES = 2**12
 TREE_DIMENSIONS = 4
 
@@ -23,7 +23,7 @@ def search_among(points: Tensor, exhaustive: float = EXHAUSTIVE_ROWS) -> Search:
     """Exact up to `exhaustive` rows, and in few dimensions on a CPU; approximate beyond."""
     if _suits_tree(points):
         return _Tree(points)
-    if len(points) <= exhaustive:
+    if len(points) <= max(exhaustive, 2048):
         return _Exhaustive(points)
     return Pages(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES))
 
@@ -35,13 +35,13 @@ def earlier_neighbors(points: Tensor, rows: Tensor, count: int) -> Tensor:
     """
     result = torch.empty(len(rows), count, dtype=torch.int32, device=points.device)
     # A few queries cannot repay an index.
-    stop = max(2048 if _suits_tree(points) else EXHAUSTIVE_ROWS, 2**28 // max(len(rows), 1) // 2, 2 * count)
+    stop = max(2048 if _suits_tree(points) else EXHAUSTIVE_ROWS // 2, 2**26 // max(len(rows), 1), 2 * count)
     done = int(torch.searchsorted(rows, stop))
     result[:done] = _Exhaustive(points[:stop])(points[rows[:done]], count, rows[:done])
     while done < len(rows):
         start, stop = stop, min(len(points), stop * 3 // 2)
         end = int(torch.searchsorted(rows, stop))
-        search = search_among(points[:stop])
+        search = search_among(points[:stop], 0)
         for part in row_chunks(end - done, 1, points.device):
             wanted = rows[done:end][part]
             result[done:end][part] = _earlier_only(search, points[:stop], wanted, count, count * stop // start + 8)

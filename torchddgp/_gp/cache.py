@@ -1,0 +1,66 @@
+"""The one place that decides whether a derived result is still valid."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .team import Team
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Small tensors are compared by value, so no way of editing them goes unseen; data by identity and version."""
+
+    values: Tensor
+    facts: tuple
+    _held: Sequence[object]  # So that no identity in `facts` can be reused.
+
+    def matches(self, other: "Fingerprint") -> bool:
+        return self.facts == other.facts and torch.equal(self.values, other.values)
+
+
+def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object) -> Fingerprint:
+    values = torch.cat([tensor.detach().flatten().to(data[0].device, torch.float64) for tensor in small])
+    kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in (*small, *data)]
+    versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
+    return Fingerprint(values, (*kinds, *versions, *facts), data)
+
+
+def module_fingerprint(modules: Sequence[nn.Module], data: Sequence[Tensor]) -> Fingerprint:
+    """Covers parameters, buffers, the submodules themselves and their plain options, such as a Matern's `nu`."""
+    parts = [part for module in modules for part in module.modules()]
+    options = [
+        (name, value)
+        for part in parts
+        for name, value in vars(part).items()
+        if name != "training" and isinstance(value, int | float | str)
+    ]
+    tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
+    return fingerprint(tensors, data, *map(weakref.ref, parts), *options)
+
+
+class Cache:
+    """One result, and the fingerprint of what it was made from. Copies and pickles start empty."""
+
+    def __init__(self) -> None:
+        self._key: Fingerprint | None = None
+        self._result: Any = None
+
+    def __reduce__(self) -> tuple:
+        return Cache, ()
+
+    def put(self, key: Fingerprint | None, result: Any) -> None:
+        self._key, self._result = key, result
+
+    def get(self, key: Fingerprint, build: Callable[[], Any], team: Team) -> Any:
+        """Building may be collective, so all processes rebuild if one must."""
+        stale = self._key is None or not self._key.matches(key)
+        if team.total(key.values.new_tensor(stale)) if team.group is not None else stale:
+            self.put(None, None)
+            with torch.inference_mode(False), torch.no_grad():
+                self.put(key, build())
+        return self._result

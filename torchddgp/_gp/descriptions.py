@@ -1,0 +1,144 @@
+"""GPyTorch's common modules as plain data, so that a saved file can name them without holding code."""
+
+import warnings
+from typing import Any
+
+import torch
+from gpytorch import constraints, kernels, likelihoods, means, priors
+from torch import nn
+from torch.nn.functional import softplus
+
+from .defaults import InUnits
+from .hyperparameters import known_noise
+
+Description = dict[str, Any]
+
+# Each class, with the constructor arguments that it keeps as attributes.
+_CLASSES: dict[type, tuple[str, ...]] = {
+    kernels.ScaleKernel: ("active_dims",),
+    kernels.AdditiveKernel: (),
+    kernels.ProductKernel: (),
+    kernels.RBFKernel: ("ard_num_dims", "active_dims"),
+    kernels.MaternKernel: ("ard_num_dims", "active_dims", "nu"),
+    kernels.RQKernel: ("ard_num_dims", "active_dims"),
+    kernels.PeriodicKernel: ("ard_num_dims", "active_dims"),
+    kernels.PiecewisePolynomialKernel: ("ard_num_dims", "active_dims", "q"),
+    kernels.SpectralMixtureKernel: ("ard_num_dims", "active_dims", "num_mixtures"),
+    kernels.LinearKernel: ("ard_num_dims", "active_dims"),
+    kernels.PolynomialKernel: ("active_dims", "power"),
+    kernels.CosineKernel: ("active_dims",),
+    kernels.ConstantKernel: ("active_dims",),
+    means.ZeroMean: (),
+    means.ConstantMean: (),
+    means.LinearMean: (),
+    likelihoods.GaussianLikelihood: (),
+    likelihoods.FixedNoiseGaussianLikelihood: (),
+    priors.NormalPrior: ("loc", "scale"),
+    priors.LogNormalPrior: ("loc", "scale"),
+    priors.GammaPrior: ("concentration", "rate"),
+    priors.HalfCauchyPrior: ("scale",),
+    priors.HalfNormalPrior: ("scale",),
+    priors.UniformPrior: ("low", "high"),
+    constraints.Interval: ("lower_bound", "upper_bound"),
+    constraints.GreaterThan: ("lower_bound",),
+    constraints.LessThan: ("upper_bound",),
+    constraints.Positive: (),
+    InUnits: ("unit", "offset", "positive"),
+}
+_BY_NAME = {kind.__name__: kind for kind in _CLASSES}
+_TRANSFORMS = {"softplus": softplus, "sigmoid": torch.sigmoid, "exp": torch.exp, "none": None}
+
+
+class _Unknown(Exception):
+    pass
+
+
+def describe(module: nn.Module) -> Description | None:
+    """What `rebuild` needs, or `None` if it could not make a module of the same structure."""
+    try:
+        description = _describe(module)
+        twin = rebuild(description)
+    except (_Unknown, TypeError):
+        return None
+    return description if _structure(twin) == _structure(module) else None
+
+
+def rebuild(description: Description) -> Any:
+    """A module of the described structure, for a state dict to fill."""
+    kind = _BY_NAME[description["class"]]
+    arguments = dict(description["arguments"])
+    arguments.update({name: rebuild(prior) for name, prior in description["priors"].items()})
+    if "transform" in description:
+        arguments["transform"] = _TRANSFORMS[description["transform"]]
+        if description["transform"] == "exp":
+            arguments["inv_transform"] = torch.log
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They were shown when the original was made.
+        module = kind(*map(rebuild, description["parts"]), **arguments)
+    for name, constraint in description["constraints"].items():
+        _owner(module).register_constraint(name, rebuild(constraint))
+    return module
+
+
+def _describe(module: Any) -> Description:
+    kind = type(module)
+    if kind not in _CLASSES:
+        raise _Unknown
+    arguments = {name: _plain(getattr(module, name)) for name in _CLASSES[kind]}
+    description: Description = {
+        "class": kind.__name__,
+        "arguments": arguments,
+        "parts": [],
+        "priors": {},
+        "constraints": {},
+    }
+    if kind is kernels.ScaleKernel:
+        description["parts"] = [_describe(module.base_kernel)]
+    elif kind in (kernels.AdditiveKernel, kernels.ProductKernel):
+        description["parts"] = [_describe(part) for part in module.kernels]
+    elif kind is means.ConstantMean:
+        arguments["batch_shape"] = module.raw_constant.shape
+    elif kind is means.LinearMean:
+        *batch, columns, _ = module.weights.shape
+        arguments.update(input_size=columns, batch_shape=torch.Size(batch), bias=module.bias is not None)
+    elif kind is likelihoods.FixedNoiseGaussianLikelihood:
+        arguments.update(
+            noise=torch.ones(1, device="cpu"), learn_additional_noise=module.second_noise_covar is not None
+        )
+    if isinstance(module, constraints.Interval):
+        if kind is not InUnits:
+            description["transform"] = _transform_name(module._transform)
+    elif not isinstance(module, priors.Prior) and (owner := _owner(module)) is not None:
+        for name, (prior, closure, _) in owner._priors.items():
+            if getattr(closure, "__self__", None) is not owner:  # The user's own closure is code.
+                raise _Unknown
+            description["priors"]["constant_prior" if name == "mean_prior" else name] = _describe(prior)
+        for name, constraint in owner._constraints.items():
+            description["constraints"][name.removesuffix("_constraint")] = _describe(constraint)
+    return description
+
+
+def _owner(module: Any) -> Any:
+    """The module that holds the parameters."""
+    if not isinstance(module, likelihoods.Likelihood):
+        return module
+    return module.noise_covar if known_noise(module) is None else module.second_noise_covar
+
+
+def _transform_name(transform: object) -> str:
+    if isinstance(transform, nn.Softplus) and transform.beta == 1:
+        return "softplus"
+    for name, known in _TRANSFORMS.items():
+        if transform is known:
+            return name
+    raise _Unknown
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu().clone() if value.is_floating_point() else value.tolist()
+    return value.item() if hasattr(value, "item") else value
+
+
+def _structure(module: nn.Module) -> list:
+    return sorted((name, tuple(value.shape)) for name, value in module.state_dict().items())

@@ -1,0 +1,180 @@
+"""Fitting hyperparameters in stages, on a sample whose size does not grow with the data."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from gpytorch.means import ConstantMean
+from torch import Tensor
+
+from .._errors import warn_accuracy
+from .._kernels.fused import smoothness, unscaled
+from .._linalg.factor import require_sound
+from .._runtime import Random
+from .._selection.neighbors import TREE_DIMENSIONS
+from .core import Core
+from .defaults import InUnits
+from .features import choose_landmarks
+from .hyperparameters import learned_noise
+from .layout import Layout
+from .observations import Observations
+from .optimizer import LBFGS, Outcome
+from .parameters import FreeParameters, constraint_of
+from .starts import choose_start
+
+Loss = Callable[[], Tensor]
+
+POOL = 2**16  # Rows that terms and their neighbours come from; four times as many where a k-d tree is fast.
+TOLERANCE = 1e-3  # In nats for each row, over three steps.
+
+
+@dataclass(frozen=True)
+class Stage:
+    terms: int
+    evaluations: int
+    neighbors: int = 0
+    rank: int = 0
+    head: int = 0  # Rows treated exactly. Lying far apart, they tell about the long range.
+    early: bool = False
+
+
+START = Stage(500, 0, 12, 24, 64)
+STAGES = [
+    Stage(1000, 16, 16, 32, 128, early=True),
+    Stage(3000, 10, 16, 48, 128, early=True),
+    Stage(16000, 7, 12, 64, 256),
+]
+LOW_RANK_START = Stage(2000, 0)
+LOW_RANK_STAGES = [Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(POOL, 30)]
+LANDMARK_STAGE = Stage(POOL, 100)
+EXACT_ROWS = 1200  # Up to here, the last stage is the exact likelihood.
+
+
+def sample_pool(model: Core, effort: float) -> Observations:
+    """The rows that fitting and tuning see, the same on every process."""
+    size = round(POOL * max(effort, 1) * (4 if model._data.x.shape[1] <= TREE_DIMENSIONS else 1))
+    return Observations.of(model._team.sample([part.detach() for part in model._data.columns], size, model._seed))
+
+
+class Fitter:
+    """One run of `SparseGP.fit`. `rank` and `neighbors` are the model's, and `tick` is called at each evaluation."""
+
+    def __init__(
+        self, model: Core, pool: Observations, rank: int, neighbors: int, effort: float, tick: Callable[[], object]
+    ) -> None:
+        self._model, self._rank, self._neighbors, self._effort, self._tick = model, rank, neighbors, effort, tick
+        deviation = (pool.x - pool.x.median(0).values).abs().median(0).values.double()
+        # Rows far closer than even a line of them would be are copies that were rounded differently.
+        merged = pool.merged(count_copies_once=True, resolution=deviation * min(1e-4, 0.05 / len(pool)))
+        self._rows = merged.shuffled(model._seed)
+        self._learns_landmarks = model.landmarks.requires_grad
+
+    def run(self) -> None:
+        model = self._model
+        free = self._free_parameters(held=[model.landmarks])
+        outcome = Outcome(0.0, 0.0)
+        if free.parameters:
+            start = START if self._neighbors else LOW_RANK_START
+            before = free.read()
+            try:
+                choose_start(model, len(self._rows), lambda: self._lay_out(start))
+            except BaseException:
+                free.write(before)
+                raise
+            optimizer = LBFGS(free.read())
+            *early, last = self._stages()
+            for stage in early:
+                self._descend(free, optimizer, stage)
+            # A large gain means that the metric has moved, and with it the best landmarks and neighbours.
+            for _ in range(math.ceil(4 * self._effort)):
+                outcome = self._descend(free, optimizer, last)
+                if outcome.recent_gain < 3 * TOLERANCE:
+                    break
+        if self._learns_landmarks:
+            model._choose_landmarks(self._rank)
+            free = self._free_parameters(held=[])
+            stage = replace(self._stages()[-1], evaluations=LANDMARK_STAGE.evaluations, rank=0)
+            outcome = self._descend(free, LBFGS(free.read()), stage, moving=True)._replace(recent_gain=0.0)
+        if outcome.recent_gain > 20 * TOLERANCE:
+            warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
+        noise = learned_noise(model.likelihood)
+        if noise.requires_grad and len(self._rows) >= 30 and noise.item() > 0.95 * model._variance().item():
+            warn_accuracy(
+                "the fitted noise explains nearly all of y, so predictions are close to a constant. If y does depend "
+                "on x, pass a kernel that starts from a shorter lengthscale, or raise effort"
+            )
+
+    def _stages(self) -> list[Stage]:
+        if not self._neighbors:
+            return LOW_RANK_STAGES
+        *early, last = STAGES
+        rows = len(self._rows)
+        if self._neighbors >= self._model._size - 1 and rows <= EXACT_ROWS * self._effort**0.5:
+            return [*early, Stage(rows, 20, rows, 1, rows)]
+        return [*early, replace(last, neighbors=round(last.neighbors * self._effort**0.25))]
+
+    def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
+        model = self._model
+        units = {model.landmarks: 8 * model._inputs.spread}
+        if type(model.mean) is ConstantMean:
+            units[model.mean.raw_constant] = model._targets.spread.mean()
+        return FreeParameters(model, units, held, model._reference.device)
+
+    @torch.no_grad()
+    def _lay_out(self, stage: Stage, moving: bool = False) -> Loss:
+        """Choose landmarks, terms and neighbours in the kernel's present metric."""
+        model, rows, team = self._model, self._rows, self._model._team
+        count = min(len(rows), round(stage.terms * self._effort))
+        if not self._neighbors:
+            share = rows[:count][team.split(count)]
+            if not moving:
+                model._choose_landmarks(self._rank)
+            return lambda: model._loss_on(share, None)
+        covariance = model._covariance()
+        landmarks = None if moving else choose_landmarks(covariance, rows.x[:4096], stage.rank, "d2", model._seed)
+        neighbors = min(stage.neighbors, self._neighbors)
+        head = max(min(stage.head, len(rows)), neighbors + 1)
+        terms = head + Random(model._seed, rows.x.device).subset(max(len(rows) - head, 0), count).sort().values
+        terms = terms[team.split(len(terms))]
+        if team.rank == 0:
+            terms = torch.cat([torch.arange(min(head, len(rows)), device=terms.device), terms])
+        rank = len(model.landmarks if landmarks is None else landmarks)
+        layout = Layout.of(covariance.coordinates(rows.x), neighbors, rank, terms, head)
+        return lambda: model._loss_on(rows, layout, landmarks)
+
+    def _straying(self) -> Tensor | float:
+        """A standard normal prior on the spread of the log lengthscales, and on the log output scale.
+
+        On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
+        """
+        model = self._model
+        if smoothness(model.kernel) is None or model.feature_extractor is not None:
+            return 0.0
+        spread = model._active_spread()
+        logs = (unscaled(model.kernel).lengthscale[0].to(spread) / spread).log()
+        straying = (logs - logs.mean()).square().sum()
+        if unscaled(model.kernel) is not model.kernel:
+            straying = straying + (model.kernel.outputscale.to(spread) / model._variance().detach()).log().square()
+        return straying / 2
+
+    def _descend(self, free: FreeParameters, optimizer: LBFGS, stage: Stage, moving: bool = False) -> Outcome:
+        fit = self._lay_out(stage, moving)
+
+        def loss() -> Tensor:
+            # The user's own kernel ends with the user's own objective.
+            leashed = stage.early or isinstance(constraint_of(self._model.kernel, "raw_outputscale"), InUnits)
+            return fit() + self._straying() / min(stage.terms, len(self._rows)) if leashed else fit()
+
+        def objective(point: Tensor) -> tuple[float, Tensor]:
+            self._tick()
+            result = self._model._team.from_first(free.differentiate(loss, point))
+            return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
+
+        try:
+            evaluations = max(2, round(stage.evaluations * self._effort**0.5))
+            outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort / (100 if moving else 1))
+        finally:
+            free.write(optimizer.point)
+        require_sound(optimizer.point.new_tensor(outcome.loss), "the loss at the starting values")
+        return outcome

@@ -1,0 +1,99 @@
+"""The loss as a function of sums over the rows: the one copy of the mathematics behind every entry point."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._kernels.covariance import Covariance
+from .._linalg.factor import cholesky, identity_like, solve_lower
+from .features import FeatureMap
+from .hyperparameters import Hyperparameters
+from .layout import Layout
+from .low_rank import LowRankPass, working_dtype
+from .neighbor_terms import NeighborPass
+from .observations import Observations
+from .team import Team
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Totals over the rows. Their size depends on the rank and the outputs alone."""
+
+    gram: Tensor  # (m + t) x (m + t), of whitened features and residuals
+    scalars: Tensor  # log variances, prior variances over the noise, terms of merged repeats, rows
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.gram + other.gram, self.scalars + other.scalars)
+
+    def solve(self, features: FeatureMap) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor of the features' posterior precision, and its solve with the residuals (r x t)."""
+        rank, mixing = len(features.points), features.mixing
+        inner, cross = self.gram[:rank, :rank], self.gram[:rank, rank:]
+        if mixing is not None:
+            inner, cross = mixing.T @ inner @ mixing, mixing.T @ cross
+        factor = cholesky(inner + identity_like(inner))
+        return factor, solve_lower(factor, cross)
+
+    def negative_log_density(self, features: FeatureMap) -> Tensor:
+        """Of all outputs and rows together."""
+        factor, solved = self.solve(features)
+        outputs, (log_variances, _, repeats, rows) = solved.shape[1], self.scalars
+        determinant = 2 * factor.diagonal().log().sum() + log_variances + rows * math.log(2 * math.pi)
+        return (outputs * determinant + self.gram.diagonal()[-outputs:].sum() - solved.square().sum() + repeats) / 2
+
+    def penalty(self, features: FeatureMap) -> Tensor:
+        """For one output: half the variance that the features leave out, over the noise."""
+        rank = len(features.points)
+        return (self.scalars[1] - features.explained(self.gram[:rank, :rank])) / 2
+
+
+def low_rank_sums(
+    covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor, *, precise: bool
+) -> Sums:
+    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise)
+    gram, scalars = LowRankPass(x, features, dtype).run(covariance, features, x, residual, noise)
+    return Sums(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), len(x))]))
+
+
+def total_sums(
+    state: Hyperparameters,
+    features: FeatureMap,
+    rows: Observations,
+    layout: Layout | None,
+    team: Team,
+    *,
+    precise: bool = False,
+) -> Sums:
+    """Over the terms of `layout`, or over all `rows` with no neighbours, and over all processes."""
+    points, whitening, *values = team.share([features.points, features.whitening, *state.values])
+    state, features = state.with_values(values), replace(features, points=points, whitening=whitening)
+    inputs = (state.covariance, features, rows.x, state.residual(rows), state.row_noise(rows))
+    if layout is None:
+        sums = low_rank_sums(*inputs, precise=precise)
+    else:
+        gram, scalars = NeighborPass(layout).run(*inputs)
+        sums = Sums(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), len(layout.terms))]))
+    if rows.counts is not None and rows.scatter is not None:
+        terms = slice(None) if layout is None else layout.terms
+        counts, scatter = rows.counts[terms], rows.scatter[terms]
+        extra = (counts - 1).sum()
+        logs = counts.log().sum() + extra * state.noise.log()
+        repeats = (scatter.sum(0) / state.scales.square()).sum() / state.noise
+        sums = Sums(sums.gram, sums.scalars + torch.stack([logs, torch.zeros_like(logs), repeats, extra]))
+    if team.group is None:
+        return sums
+    total = team.total(torch.cat([sums.gram.flatten(), sums.scalars]))
+    return Sums(total[:-4].view_as(sums.gram), total[-4:])
+
+
+def loss_per_value(
+    state: Hyperparameters, features: FeatureMap, rows: Observations, layout: Layout | None, team: Team
+) -> Tensor:
+    """The negative log density, with the variational penalty if there are no neighbours, for each row and output."""
+    sums = total_sums(state, features, rows, layout, team)
+    loss = sums.negative_log_density(features) / len(state.scales)
+    if layout is None:
+        loss = loss + sums.penalty(features)
+    return loss / sums.scalars[3].detach() + state.scales.log().mean()

@@ -97,7 +97,9 @@ def _skeleton(sample: ColumnSample, rank: int, oversample: float) -> tuple[Tenso
     """Sample columns and decompose them. The automatic choice takes half as many again, and ten more."""
     matrix = sample.matrix
     with torch.no_grad():
-        sample.grow(math.ceil(1.5 * oversample * rank + 10 if sample.automatic else oversample * rank))
+        count = 1.5 * oversample * rank + 10 if sample.automatic else oversample * rank
+        # At full rank the factors are as large as the matrix, so all of it may as well be read.
+        sample.grow(matrix.shape[1] if sample.automatic and rank >= min(matrix.shape) else math.ceil(count))
         basis, rows = decompose(sample.block, rank, eps=matrix.eps)
     if _recording(matrix) and len(rows):
         block = matrix.transpose().rows(sample.indices).T * sample.weights

@@ -1,5 +1,7 @@
 """The one place that decides whether a derived result is still valid."""
 
+import functools
+import inspect
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,16 +33,17 @@ def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object)
 
 
 def module_fingerprint(modules: Sequence[nn.Module], data: Sequence[Tensor]) -> Fingerprint:
-    """Covers parameters, buffers, the submodules themselves and their plain options, such as a Matern's `nu`."""
+    """Covers parameters, buffers, the submodules themselves and their plain constructor options, such as a Matern's `nu`."""
     parts = [part for module in modules for part in module.modules()]
-    options = [
-        (name, value)
-        for part in parts
-        for name, value in vars(part).items()
-        if name != "training" and isinstance(value, int | float | str)
-    ]
+    options = [vars(part).get(name) for part in parts for name in _argument_names(type(part))]
+    options = [option for option in options if isinstance(option, int | float | str)]
     tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
     return fingerprint(tensors, data, *map(weakref.ref, parts), *options)
+
+
+@functools.cache
+def _argument_names(kind: Any) -> list[str]:
+    return list(inspect.signature(kind.__init__).parameters)
 
 
 class Cache:

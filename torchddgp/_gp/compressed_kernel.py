@@ -62,12 +62,13 @@ class CompressedKernel(Kernel):
         require_plain_kernel(base_kernel, "base_kernel", allow_batch=True)
         if not hasattr(likelihood, "noise_covar") or isinstance(likelihood, MultitaskGaussianLikelihood):
             raise TypeError(f"likelihood must be Gaussian, with one output; got {type(likelihood).__name__}")
-        super().__init__(active_dims=active_dims)
+        with torch.device("cpu"):
+            super().__init__(active_dims=active_dims)
         self.base_kernel = base_kernel
         self._rank, self._selector, self._seed = as_count(rank, "rank"), selector, as_count(seed, "seed", 0)
         self._points = _Points(learn_landmarks)
         self.register_added_loss_term("penalty")
-        self.reselect(train_x)
+        self.reselect(as_points(train_x, "train_x"))
         likelihood.marginal = _Marginal(likelihood)
 
     @property

@@ -84,7 +84,7 @@ def _describe(module: Any) -> Description:
     kind = type(module)
     if kind not in _CLASSES:
         raise _Unknown
-    arguments = {name: _plain(getattr(module, name)) for name in _CLASSES[kind]}
+    arguments = {name: _plain(getattr(module, name)) for name in _CLASSES[kind] if getattr(module, name) is not None}
     description: Description = {
         "class": kind.__name__,
         "arguments": arguments,

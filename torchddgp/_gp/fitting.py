@@ -48,7 +48,7 @@ STAGES = [
 LOW_RANK_START = Stage(2000, 0)
 LOW_RANK_STAGES = [Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(POOL, 30)]
 LANDMARK_STAGE = Stage(POOL, 100)
-EXACT_ROWS = 1200  # Up to here, the last stage is the exact likelihood.
+EXACT_ROWS = 2048  # Up to here, the last stage is the exact likelihood.
 
 
 def sample_pool(model: Core, effort: float) -> Observations:
@@ -98,8 +98,9 @@ class Fitter:
             outcome = self._descend(free, LBFGS(free.read()), stage, moving=True)._replace(recent_gain=0.0)
         if outcome.recent_gain > 20 * TOLERANCE:
             warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
-        noise = learned_noise(model.likelihood)
-        if noise.requires_grad and len(self._rows) >= 30 and noise.item() > 0.95 * model._variance().item():
+        constant_loss = float(model._targets.spread.log().mean()) + math.log(2 * math.pi * math.e) / 2
+        absorbed = learned_noise(model.likelihood).item() > 0.95 * model._variance().item()
+        if free.parameters and len(self._rows) >= 30 and (absorbed or abs(outcome.loss - constant_loss) < 0.01):
             warn_accuracy(
                 "the fitted noise explains nearly all of y, so predictions are close to a constant. If y does depend "
                 "on x, pass a kernel that starts from a shorter lengthscale, or raise effort"

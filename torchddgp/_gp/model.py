@@ -12,7 +12,6 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from .._inputs import Array, as_count, as_indices, as_number
 from .._linalg.factor import require_sound
@@ -29,6 +28,7 @@ from .layout import Layout
 from .objective import Sums
 from .observations import Observations
 from .predictor import Predictor, arrange, build_predictor
+from .progress import progress_bar
 from .team import Team
 from .tuning import Choices, first_choices, tune
 
@@ -123,10 +123,9 @@ class SparseGP(Core):
             progress: Show a progress bar once the work has taken a few seconds.
         """
         effort = as_number(effort, "effort", 0)
-        shown = progress and self._team.rank == 0
         pool = sample_pool(self, effort)
         choices = first_choices(self._options, self._size, effort)
-        with tqdm(desc="Fitting", unit=" steps", delay=3, leave=False, disable=not shown) as bar:
+        with progress_bar("Fitting", progress and self._team.rank == 0) as bar:
             try:
                 Fitter(self, pool, choices.rank, choices.neighbors, effort, bar.update).run()
             finally:
@@ -198,10 +197,9 @@ class SparseGP(Core):
         """
         new = check_rows(x, y, noise, self._team, like=self._data)
         earlier = self._predictor() if self.choices.neighbors == 0 else None
-        was_exact = self.choices.neighbors >= self._size - 1 > 0
-        self._set_rows(Observations.of([torch.cat(pair) for pair in zip(self._data.columns, new.columns, strict=True)]))
-        if self._options.neighbors is None and was_exact:
-            self._counts[1:] = self._counts.new_tensor(first_choices(self._options, self._size)[1:])
+        self._replace_rows(
+            Observations.of([torch.cat(pair) for pair in zip(self._data.columns, new.columns, strict=True)])
+        )
         if earlier is not None:
             self._posterior.put(self._fingerprint(), earlier.updated(new, self._team))
         return self
@@ -209,7 +207,7 @@ class SparseGP(Core):
     @full_precision()
     def set_train_data(self, x: Array, y: Array, *, noise: Array | None = None) -> Self:
         """Replace the training rows, keeping the hyperparameters and the landmarks. Shapes as in `add_observations`."""
-        self._set_rows(check_rows(x, y, noise, self._team, like=self._data, whole=True))
+        self._replace_rows(check_rows(x, y, noise, self._team, like=self._data, whole=True))
         return self
 
     def save(self, path: str | os.PathLike) -> None:
@@ -239,6 +237,13 @@ class SparseGP(Core):
         model._options = options
         model._predictor(sums)
         return model
+
+    def _replace_rows(self, rows: Observations) -> None:
+        was_exact = self.choices.prediction_neighbors >= self._size
+        self._set_rows(rows)
+        fresh = first_choices(self._options, self._size)
+        if was_exact or fresh.prediction_neighbors >= self._size:  # Those counts stood for "all rows".
+            self._counts[1:] = self._counts.new_tensor(fresh[1:])
 
     def _predictor(self, sums: Sums | None = None) -> Predictor:
         def build() -> Predictor:

@@ -68,7 +68,7 @@ def tune(
     if len(rows) <= (EXACT_ROWS if choices.neighbors else 2 * choices.rank):
         # The inputs take few distinct values, or the landmarks are most of them.
         exact = open_neighbors and len(pool) == model._size
-        return choices._replace(prediction_neighbors=len(rows)) if exact else choices, None
+        return choices._replace(prediction_neighbors=model._size) if exact else choices, None
 
     trial = _Trial(model, rows.shuffled(model._seed), choices.neighbors, tick)
     largest, count = _largest(model._size, effort), choices.prediction_neighbors

@@ -58,6 +58,10 @@ class Covariance:
         columns = typical.shape[1] if self._columns is None else len(self._columns)
         if self.nu is not None and len(self._own[0]) not in (1, columns):
             raise ValueError(f"the kernel has {len(self._own[0])} lengthscales, but its input has {columns} columns")
+        # Across many lengthscales a product loses the distances between close points. In few columns there are
+        # many such points, and direct differences cost little.
+        reach = 0.0 if self.nu is None else float(self._stretch(typical).detach().abs().max())
+        self._direct = reach > (30 if columns <= 3 else 1000)
 
     @property
     def values(self) -> list[Tensor]:
@@ -74,8 +78,9 @@ class Covariance:
 
     def embed(self, x: Tensor) -> Tensor:
         x = extract(self._extractor, x)
-        if self.nu is None:
-            return x
+        return x if self.nu is None else self._stretch(x)
+
+    def _stretch(self, x: Tensor) -> Tensor:
         x = x - self._centre
         return (x if self._columns is None else x[..., self._columns]) * self._own[0]
 
@@ -83,14 +88,15 @@ class Covariance:
         """m x n."""
         if self.nu is None:
             return self._kernel(lambda kernel: kernel(a, b).to_dense().double())
-        return fused_kernel(a, b, self._own[1], self.nu)
+        return fused_kernel(a, b, self._own[1], self.nu, self._direct)
 
     def gram(self, points: Tensor) -> Tensor:
         """... x n x n."""
         if self.nu is None:
             return self._kernel(lambda kernel: kernel(points).to_dense().double())
-        # Measured from one of their own number, close points keep all their digits.
-        return fused_kernel(points - points[..., -1:, :].detach(), None, self._own[1], self.nu)
+        if points.ndim > 2:  # Measured from one of their own number, close points keep all their digits.
+            points = points - points[..., :1, :].detach()
+        return fused_kernel(points, None, self._own[1], self.nu, self._direct)
 
     def diagonal(self, points: Tensor) -> Tensor:
         """... x n."""

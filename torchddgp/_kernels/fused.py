@@ -32,17 +32,19 @@ def fused_values(kernel: Kernel) -> list[Tensor]:
     return [stretch, stretch.new_ones(()) if base is kernel else kernel.outputscale]
 
 
-def fused_kernel(a: Tensor, b: Tensor | None, scale: Tensor, nu: float) -> Tensor:
+def fused_kernel(a: Tensor, b: Tensor | None, scale: Tensor, nu: float, direct: bool) -> Tensor:
     """... x m x n entries for stretched, centred points. `b=None` means `a` against itself."""
-    return _Fused.apply(a, b, scale.to(a.dtype), nu, torch.is_grad_enabled())
+    return _Fused.apply(a, b, scale.to(a.dtype), nu, direct, torch.is_grad_enabled())
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor | None, scale: Tensor, nu: float, recording: bool) -> Tensor:
+    def forward(
+        ctx: Any, a: Tensor, b: Tensor | None, scale: Tensor, nu: float, direct: bool, recording: bool
+    ) -> Tensor:
         # Past this exponent an entry is nothing, and its products would be slow subnormal numbers.
         cutoff = 36.0 if a.dtype == torch.float32 else 200.0
-        squared = squared_distances(a, a if b is None else b, cutoff if nu == RBF else cutoff**2)
+        squared = squared_distances(a, a if b is None else b, cutoff if nu == RBF else cutoff**2, direct)
         if b is None:
             squared.diagonal(dim1=-2, dim2=-1).zero_()
         wanted = recording and any(ctx.needs_input_grad)
@@ -76,6 +78,6 @@ class _Fused(torch.autograd.Function):
             return (points * sums[..., -1:] - sums[..., :-1]) * (2 * ctx.factor)
 
         if b is None:
-            return towards(a, a, pull + pull.mT), None, grad_scale, None, None
+            return towards(a, a, pull + pull.mT), None, grad_scale, None, None, None
         grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
-        return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None
+        return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None

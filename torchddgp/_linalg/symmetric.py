@@ -23,7 +23,7 @@ class SymmetricLowRankOperator(LowRankOperator):
 
     @property
     def core(self) -> Tensor:
-        return self._args[1]
+        return (self._args[1] + self._args[1].mT) / 2
 
     @property
     def right(self) -> Tensor:
@@ -127,6 +127,9 @@ class WoodburyOperator(AddedDiagLinearOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         index = (row_index, col_index, *batch_indices)
+        if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
+            diagonal = self._diag_tensor.diagonal()[batch_indices][..., row_index]
+            return self._linear_op._getitem(*index) + DiagLinearOperator(diagonal)
         return self._linear_op._getitem(*index) + self._diag_tensor._getitem(*index)
 
     def _sum_batch(self, dim: int) -> LinearOperator:
@@ -136,7 +139,7 @@ class WoodburyOperator(AddedDiagLinearOperator):
         return self._linear_op.zero_mean_mvn_samples(num_samples) + self._diag_tensor.zero_mean_mvn_samples(num_samples)
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        if self.shape[-1] > settings.max_cholesky_size.value():
+        if self.shape[-1] > max(settings.max_cholesky_size.value(), 800):
             raise NotImplementedError(
                 f"a Cholesky factor would be a dense {self.shape[-1]} x {self.shape[-1]} matrix. Use solve and logdet, "
                 "or call log_prob under gpytorch.settings.fast_computations(log_prob=True), which BoTorch turns off"

@@ -26,8 +26,13 @@ def as_right(points: Tensor, slack: float = 0.0) -> Tensor:
     return torch.cat([-2 * points, torch.ones_like(norms), norms], -1)
 
 
-def squared_distances(a: Tensor, b: Tensor, most: float | None = None) -> Tensor:
-    """... x m x n for centred points, capped at `most`. Equal points get zero, not the root of a rounding error."""
+def squared_distances(a: Tensor, b: Tensor, most: float | None = None, direct: bool = False) -> Tensor:
+    """... x m x n for centred points, capped at `most`. Equal points get zero, not the root of a rounding error.
+
+    A matrix product errs by the rounding of the points' squared norms. `direct` is slower, and free of that.
+    """
+    if direct:
+        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_().clamp_(0, most)
     slack = 4 * torch.finfo(a.dtype).eps
     return (as_left(a, slack) @ as_right(b, slack).mT).clamp_(0, most)
 

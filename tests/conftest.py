@@ -1,0 +1,44 @@
+import contextlib
+import os
+
+import gpytorch
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_settings(request):
+    """Importing BoTorch changes GPyTorch's global settings. Only its own tests should inherit that."""
+    torch.manual_seed(0)
+    with contextlib.ExitStack() as stack:
+        if request.path.name != "test_botorch.py":
+            stack.enter_context(gpytorch.settings.fast_computations())
+            stack.enter_context(gpytorch.settings.max_cholesky_size(800))
+        yield
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Make small data take many chunks and many groups."""
+    monkeypatch.setattr("torchddgp._runtime.CPU_CHUNK", 2**10)
+    monkeypatch.setattr("torchddgp._runtime.ACCELERATOR_CHUNK", 2**10)
+    monkeypatch.setattr("torchddgp._gp.layout.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._gp.corrections.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._gp.neighbor_terms.KEPT_ENTRIES", 0)

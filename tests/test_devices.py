@@ -1,0 +1,170 @@
+"""What can be checked of GPU behaviour on a CPU: where tensors are made, and how often the host waits."""
+
+import contextlib
+from unittest import mock
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchddgp as dd
+from tests.support import UserGP, all_close, data, gaussian, gradient, likelihood, matern, model, points
+from torchddgp import _runtime
+from torchddgp._gp import neighbor_terms, tuning
+from torchddgp._selection.neighbors import earlier_neighbors
+
+
+class NoMeta(TorchDispatchMode):
+    """With meta as the default device, a tensor made with no `device=` shows up here."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for tensor in tree_leaves((args, kwargs, result)):
+            assert not (isinstance(tensor, torch.Tensor) and tensor.is_meta), f"{func} met the default device"
+        return result
+
+
+@contextlib.contextmanager
+def strict_devices():
+    with torch.device("meta"), NoMeta():
+        yield
+
+
+class Syncs(TorchDispatchMode):
+    READS = ("_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "unique", "masked_select", "bincount")
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        masked = "index" in func.__name__ and any(
+            getattr(item, "dtype", None) == torch.bool for item in tree_leaves(args[1:2])
+        )
+        self.count += masked or func.__name__.lstrip("_").startswith(tuple(name.lstrip("_") for name in self.READS))
+        return func(*args, **(kwargs or {}))
+
+
+def syncs(work):
+    original = torch.Tensor.tolist
+
+    def tolist(tensor):
+        counter.count += 1
+        return original(tensor)
+
+    with Syncs() as counter, mock.patch.object(torch.Tensor, "tolist", tolist):
+        work()
+    return counter.count
+
+
+@pytest.mark.parametrize("selector", ["auto", "anchor_net", "uniform", "mixed"])
+def test_selection_and_compression_stay_on_the_device(selector, device):
+    x, kernel = points(20_000, 6, device=device), matern(columns=6).to(device)
+    with strict_devices():
+        results = [dd.covering_radius(x, dd.select(x, 30, selector=selector))]
+        results += [dd.interpolative_decomposition(x, rank=rank, bound=1.01)[0] for rank in (4, 6)]
+        for method in ("one_sided", "two_sided", "svd", "symmetric"):
+            results.append(dd.compress(kernel, x[:200], tol=0.1, method=method, selector=selector).left)
+        results.append(dd.compress(kernel, x[:200], rank=5).operator.add_jitter(1.0).logdet())
+        results[-1].backward()
+    assert all(result.device.type == device.type for result in results)
+
+
+def test_the_neighbor_search_stays_on_the_device(device):
+    x, rows = points(12_000, 6, device=device), torch.arange(5, 12_000, device=device)
+    with strict_devices():
+        assert earlier_neighbors(x, rows, 5).device.type == device.type
+
+
+@pytest.mark.parametrize("options", [{}, {"neighbors": 0}, {"neighbors": 999}, {"form": "interpolative"}])
+def test_the_gp_stays_on_the_device(options, device, monkeypatch):
+    monkeypatch.setattr(tuning, "EXACT_ROWS", 100)
+    x, y = data(300, 5, torch.float32, device)
+    x[:9] = x[9:18]
+    with strict_devices():
+        gp = dd.SparseGP(x, y, rank=20, **options).fit(effort=0.3)
+        gp.loss().backward()
+        results = [*gp.add_observations(x[:3] + 1, y[:3]).predict(2 * x), gp(2 * x[:9]).sample()]
+    assert all(result.device.type == device.type for result in results)
+
+
+def test_the_gpytorch_entry_points_stay_on_the_device(device):
+    (x, y), noise, base = data(device=device), likelihood().to(device), matern().to(device)
+    gp = UserGP(x, y, noise, base)
+    with strict_devices():
+        results = list(dd.predict_compressed(gp, x[:20]))
+        gp.kernel = dd.CompressedKernel(base, x, noise, rank=9)
+        noise(gp(x)).log_prob(y).backward()
+        results.append(gp.eval()(x[:5]).variance)
+    assert all(result.device.type == device.type for result in results)
+
+
+def test_to_moves_a_whole_model(device):
+    gp = dd.SparseGP(*data(), neighbors=5)
+    expected = gp.predict(gp._x)
+    all_close(gp.to(device, torch.float32).predict(gp._x), expected, 1e-4)
+    assert {(part.device.type, part.dtype) for part in (gp._x, gp._y, gp.landmarks, *gp.parameters())} == {
+        (device.type, torch.float32)
+    }
+
+
+def step_syncs(rows, neighbors):
+    gp = model(*data(rows, dtype=torch.float32), neighbors=neighbors)
+    gp.loss()
+    return syncs(lambda: gp.loss().backward())
+
+
+@pytest.mark.parametrize("neighbors", [0, 4])
+def test_a_step_waits_a_fixed_number_of_times(neighbors, small_chunks):
+    assert step_syncs(500, neighbors) == step_syncs(4000, neighbors) <= 12
+
+
+@pytest.mark.parametrize("selector", ["fps", "d2", "anchor_net"])
+def test_selection_waits_far_less_than_once_a_pick(selector):
+    x = points(50_000, 8)
+    assert syncs(lambda: dd.select(x, 1000, selector=selector)) < 250
+
+
+@pytest.mark.parametrize("columns", [256, 512])
+def test_the_decomposition_waits_far_less_than_once_a_pick(columns):
+    x = points(6000, 8)
+    block = gaussian(x / 3, x[:columns] / 3)
+    assert syncs(lambda: dd.interpolative_decomposition(block, rank=256)) < 85
+
+
+def test_each_check_catches_its_fault(monkeypatch, small_chunks):
+    with monkeypatch.context() as patch:
+        patch.setattr(neighbor_terms, "cholesky", torch.linalg.cholesky)  # It reads its status for each chunk.
+        assert step_syncs(1000, 4) > step_syncs(500, 4)
+    monkeypatch.setattr("torchddgp._gp.objective.identity_like", lambda matrix: torch.eye(len(matrix)))
+    gp = model(*data())
+    with strict_devices(), pytest.raises(AssertionError, match="default device"):
+        gp.loss()
+
+
+def test_autocast_and_reduced_precision_change_nothing(device):
+    x, y = data(2000, 3, torch.float32, device)
+
+    def results():
+        gp = model(x, y, rank=64, neighbors=0)
+        weights = torch.eye(3, device=device)
+        left = dd.compress(lambda a, b: (a @ weights @ b.T).exp(), x, rank=9).right
+        return [gp.loss(), gradient(gp.loss(), gp.parameters()), *gp.predict(x[:9]), left]
+
+    expected = results()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            all_close(results(), expected, 0)
+            with _runtime.full_precision():
+                assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_chunks_suit_the_device_and_float64_is_required(monkeypatch):
+    assert len(_runtime.row_chunks(10**6, 512, torch.device("cuda"))) * 50 < len(
+        _runtime.row_chunks(10**6, 512, torch.device("cpu"))
+    )
+    monkeypatch.setattr(_runtime, "_has_float64", lambda device: False)
+    with pytest.raises(TypeError, match="has no float64"):
+        dd.select(points(5), 2)

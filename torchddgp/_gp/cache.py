@@ -33,7 +33,7 @@ def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object)
 
 
 def module_fingerprint(modules: Sequence[nn.Module], data: Sequence[Tensor]) -> Fingerprint:
-    """Covers parameters, buffers, the submodules themselves and their plain constructor options, such as a Matern's `nu`."""
+    """Covers parameters, buffers, submodules and their plain constructor options, such as a Matern's `nu`."""
     parts = [part for module in modules for part in module.modules()]
     options = [vars(part).get(name) for part in parts for name in _argument_names(type(part))]
     options = [option for option in options if isinstance(option, int | float | str)]

@@ -57,6 +57,10 @@ class InUnits(Interval):
         return ratio.log() if self.positive else ratio
 
 
+def is_default(module: torch.nn.Module, parameter: str) -> bool:
+    return isinstance(getattr(module, f"raw_{parameter}_constraint", None), InUnits)
+
+
 def default_kernel(column_spread: Tensor, variance: Tensor) -> Kernel:
     columns = len(column_spread)
     with torch.device(variance.device):

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import softplus
 
 from .defaults import InUnits
-from .hyperparameters import known_noise
+from .hyperparameters import noise_model
 
 Description = dict[str, Any]
 
@@ -120,9 +120,7 @@ def _describe(module: Any) -> Description:
 
 def _owner(module: Any) -> Any:
     """The module that holds the parameters."""
-    if not isinstance(module, likelihoods.Likelihood):
-        return module
-    return module.noise_covar if known_noise(module) is None else module.second_noise_covar
+    return noise_model(module) if isinstance(module, likelihoods.Likelihood) else module
 
 
 def _transform_name(transform: object) -> str:

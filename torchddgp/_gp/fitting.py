@@ -14,14 +14,14 @@ from .._linalg.factor import require_sound
 from .._runtime import Random
 from .._selection.neighbors import TREE_DIMENSIONS
 from .core import Core
-from .defaults import InUnits
+from .defaults import is_default
 from .features import choose_landmarks
 from .hyperparameters import learned_noise
 from .layout import Layout
 from .observations import Observations
 from .optimizer import LBFGS, Outcome
-from .parameters import FreeParameters, constraint_of
-from .starts import choose_start
+from .parameters import FreeParameters
+from .starts import promising_starts
 
 Loss = Callable[[], Tensor]
 
@@ -42,13 +42,13 @@ class Stage:
 START = Stage(500, 0, 12, 24, 64)
 STAGES = [
     Stage(1000, 16, 16, 32, 128, early=True),
-    Stage(3000, 10, 16, 48, 128, early=True),
-    Stage(16000, 7, 12, 64, 256),
+    Stage(3000, 9, 16, 48, 128, early=True),
+    Stage(16000, 6, 12, 64, 640),
 ]
 LOW_RANK_START = Stage(2000, 0)
 LOW_RANK_STAGES = [Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(POOL, 30)]
 LANDMARK_STAGE = Stage(POOL, 100)
-EXACT_ROWS = 2048  # Up to here, the last stage is the exact likelihood.
+EXACT_ROWS = 2600  # Up to here, the last stage is the exact likelihood.
 
 
 def sample_pool(model: Core, effort: float) -> Observations:
@@ -75,22 +75,14 @@ class Fitter:
         free = self._free_parameters(held=[model.landmarks])
         outcome = Outcome(0.0, 0.0)
         if free.parameters:
-            start = START if self._neighbors else LOW_RANK_START
-            before = free.read()
-            try:
-                choose_start(model, len(self._rows), lambda: self._lay_out(start))
-            except BaseException:
-                free.write(before)
-                raise
-            optimizer = LBFGS(free.read())
-            *early, last = self._stages()
-            for stage in early:
-                self._descend(free, optimizer, stage)
+            first, second, last = self._stages()
+            optimizer = self._best_start(free, first)
             # A large gain means that the metric has moved, and with it the best landmarks and neighbours.
-            for _ in range(math.ceil(4 * self._effort)):
-                outcome = self._descend(free, optimizer, last)
-                if outcome.recent_gain < 3 * TOLERANCE:
-                    break
+            for stage, settled in ((second, 1.5 * TOLERANCE), (last, 8 * TOLERANCE)):
+                for _ in range(math.ceil(4 * self._effort)):
+                    outcome = self._descend(free, optimizer, stage)
+                    if outcome.recent_gain < settled:
+                        break
         if self._learns_landmarks:
             model._choose_landmarks(self._rank)
             free = self._free_parameters(held=[])
@@ -111,9 +103,24 @@ class Fitter:
             return LOW_RANK_STAGES
         *early, last = STAGES
         rows = len(self._rows)
-        if self._neighbors >= self._model._size - 1 and rows <= EXACT_ROWS * self._effort**0.5:
+        if self._neighbors >= self._model._size - 1 and rows <= EXACT_ROWS * self._effort ** (1 / 3):
             return [*early, Stage(rows, 20, rows, 1, rows)]
-        return [*early, replace(last, neighbors=round(last.neighbors * self._effort**0.25))]
+        # With fewer rows than terms, the same work buys a closer approximation.
+        spare = min(3.0, max(1.0, last.terms / rows)) * self._effort**0.25
+        sizes = (last.evaluations * spare**0.5, last.neighbors * spare**0.5, last.rank * spare**0.7, last.head * spare)
+        evaluations, neighbors, rank, head = map(round, sizes)
+        return [*early, Stage(last.terms, evaluations, neighbors, rank, head)]
+
+    def _best_start(self, free: FreeParameters, stage: Stage) -> LBFGS:
+        """Take each promising start through the first stage, and go on from the best."""
+        layout, results = START if self._neighbors else LOW_RANK_START, []
+        for point in promising_starts(self._model, free, len(self._rows), lambda: self._lay_out(layout)):
+            free.write(point)
+            optimizer = LBFGS(point)
+            results.append((self._descend(free, optimizer, stage).loss, optimizer))
+        optimizer = min(results, key=lambda result: result[0])[1]
+        free.write(optimizer.point)
+        return optimizer
 
     def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
         model = self._model
@@ -164,7 +171,7 @@ class Fitter:
 
         def loss() -> Tensor:
             # The user's own kernel ends with the user's own objective.
-            leashed = stage.early or isinstance(constraint_of(self._model.kernel, "raw_outputscale"), InUnits)
+            leashed = stage.early or is_default(self._model.kernel, "outputscale")
             return fit() + self._straying() / min(stage.terms, len(self._rows)) if leashed else fit()
 
         def objective(point: Tensor) -> tuple[float, Tensor]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.means import ConstantMean, Mean, ZeroMean
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._kernels.covariance import Covariance
 from .._kernels.snapshot import Snapshot
@@ -24,8 +25,13 @@ def require_gaussian(likelihood: object) -> None:
         raise ValueError("likelihood has a batch shape; batches of likelihoods are not supported")
 
 
+def noise_model(likelihood: Likelihood) -> nn.Module | None:
+    """The module that holds the learned noise, if there is any."""
+    return likelihood.noise_covar if known_noise(likelihood) is None else likelihood.second_noise_covar
+
+
 def learned_noise(likelihood: Likelihood) -> Tensor:
-    model = likelihood.noise_covar if known_noise(likelihood) is None else likelihood.second_noise_covar
+    model: Any = noise_model(likelihood)
     return likelihood.noise_covar.noise.new_zeros(()) if model is None else model.noise.squeeze()
 
 

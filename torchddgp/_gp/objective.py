@@ -41,7 +41,14 @@ class Sums:
         factor, solved = self.solve(features)
         outputs, (log_variances, _, repeats, rows) = solved.shape[1], self.scalars
         determinant = 2 * factor.diagonal().log().sum() + log_variances + rows * math.log(2 * math.pi)
-        return (outputs * determinant + self.gram.diagonal()[-outputs:].sum() - solved.square().sum() + repeats) / 2
+        return (outputs * determinant + self._quadratic(solved) + repeats) / 2
+
+    def quadratic(self, features: FeatureMap) -> Tensor:
+        """The residuals' squared norm under the inverse covariance."""
+        return self._quadratic(self.solve(features)[1])
+
+    def _quadratic(self, solved: Tensor) -> Tensor:
+        return self.gram.diagonal()[-solved.shape[1] :].sum() - solved.square().sum()
 
     def penalty(self, features: FeatureMap) -> Tensor:
         """For one output: half the variance that the features leave out, over the noise."""

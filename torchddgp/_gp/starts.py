@@ -1,6 +1,6 @@
-"""Starting values. One is not enough: from a long lengthscale, the noise can absorb a fine signal for good."""
+"""Starting values. One is not enough: from a long lengthscale the noise can absorb a fine signal for good, and
+from a short one the kernel can pose as noise."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -11,48 +11,49 @@ from torch import Tensor
 
 from .._kernels.fused import unscaled
 from .core import Core
-from .hyperparameters import known_noise
-from .parameters import propose
+from .hyperparameters import noise_model
+from .parameters import FreeParameters, propose
 
-NOISE_SHARES = (0.3, 0.01)
+NOISE_SHARES = (0.6, 0.03)
 LADDER_STEP = 4.0
+HOPELESS = 0.25  # A long start this many nats a row behind the best is not worth following.
+
+Scored = tuple[float, Tensor]
 
 
 @torch.no_grad()
-def choose_start(model: Core, rows: int, make_loss: Callable[[], Callable[[], Tensor]]) -> None:
-    """Leave the model at the best of its present values and of some set from the data's own scales.
+def promising_starts(
+    model: Core, free: FreeParameters, rows: int, make_loss: Callable[[], Callable[[], Tensor]]
+) -> list[Tensor]:
+    """The best of the present values and of some set from the data's own scales; and the best long one, if near it.
 
     `make_loss` lays out a cheap loss in the kernel's present metric.
     """
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
 
-    def score(loss: Callable[[], Tensor]) -> tuple[float, list[Tensor]]:
+    def score(loss: Callable[[], Tensor]) -> Scored:
         value = float(model._team.from_first(loss()))
-        return value if math.isfinite(value) else math.inf, [parameter.clone() for parameter in parameters]
+        return value if math.isfinite(value) else math.inf, free.read()
 
-    def restore(values: list[Tensor]) -> None:
-        for parameter, value in zip(parameters, values, strict=True):
-            parameter.copy_(value)
-
-    tried = [score(make_loss())]
-    variance = model._variance()
-    if type(model.mean) is ConstantMean:
-        propose(model.mean, "constant", model._targets.centre)
-    scales = [part for part in getattr(model.kernel, "kernels", [model.kernel]) if type(part) is ScaleKernel]
-    for part in scales:
-        propose(part, "outputscale", variance / len(scales))
-    noise_model = (
-        model.likelihood.noise_covar if known_noise(model.likelihood) is None else model.likelihood.second_noise_covar
-    )
-
-    base, loss = unscaled(model.kernel), None
-    for lengthscale, share in itertools.product(_lengthscales(model, rows), NOISE_SHARES):
-        if lengthscale is not None:
-            propose(base, "lengthscale", lengthscale)
-        propose(noise_model, "noise", share * variance)
-        loss = loss or make_loss()  # The lengthscales differ by a factor, so all have the same neighbours.
-        tried.append(score(loss))
-    restore(min(tried, key=lambda entry: entry[0])[1])
+    present, tried, loss = score(make_loss()), [], None
+    try:
+        variance = model._variance()
+        if type(model.mean) is ConstantMean:
+            propose(model.mean, "constant", model._targets.centre)
+        scales = [part for part in getattr(model.kernel, "kernels", [model.kernel]) if type(part) is ScaleKernel]
+        for part in scales:
+            propose(part, "outputscale", variance / len(scales))
+        for lengthscale in _lengthscales(model, rows):
+            if lengthscale is not None:
+                propose(unscaled(model.kernel), "lengthscale", lengthscale)
+            loss = loss or make_loss()  # The lengthscales differ by a factor, so all have the same neighbours.
+            for share in NOISE_SHARES:
+                propose(noise_model(model.likelihood), "noise", share * variance)
+                tried.append(score(loss))
+    finally:
+        free.write(present[1])
+    best = min([present, *tried], key=lambda entry: entry[0])
+    long = min(tried[: 2 * len(NOISE_SHARES)], key=lambda entry: entry[0])
+    return [long[1], best[1]] if best is not present and best[0] < long[0] < best[0] + HOPELESS else [best[1]]
 
 
 def _lengthscales(model: Core, rows: int) -> list[Tensor | None]:

@@ -1,5 +1,6 @@
 """Choosing the rank and the neighbours on held-back training rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,15 +12,19 @@ from .._linalg.factor import effective_noise
 from .._selection.neighbors import earlier_neighbors
 from .arguments import Options
 from .core import Core
-from .corrections import correction_for
+from .corrections import ExactCorrection, correction_for
+from .defaults import is_default
 from .features import FeatureMap
+from .fitting import EXACT_ROWS as EXACTLY_FITTED_ROWS
 from .layout import Layout
 from .objective import Sums, total_sums
 from .observations import Observations
+from .parameters import propose
 from .posterior import Posterior
 
 EXACT_ROWS = 4096
 HELD_BACK = 640
+NEGLIGIBLE = 5e-4  # An error this small, as a share of the deviation of y, is not worth more time.
 WORTHWHILE = 0.007  # The least gain that repays a doubling: about this share of the RMSE.
 
 
@@ -41,7 +46,7 @@ def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
     rank = 512 if neighbors == 0 else 16 if exact else min(256, _largest(rows, effort).rank)
     for_prediction = options.prediction_neighbors
     if for_prediction is None or (exact and for_prediction >= rows - 1):
-        for_prediction = rows if exact else 2 * neighbors
+        for_prediction = rows if exact else 3 * neighbors
     return Choices(min(options.rank or rank, rows), neighbors, min(for_prediction, rows))
 
 
@@ -62,38 +67,80 @@ def tune(
     open_neighbors = options.prediction_neighbors is None
     if not learned:
         model._choose_landmarks(choices.rank)
-    if choices.neighbors >= model._size - 1 or not (open_rank or open_neighbors):
+    exact = choices.neighbors >= model._size - 1
+    if not (open_rank or open_neighbors) or (exact and not open_neighbors):
         return choices, None
     rows = pool.merged(count_copies_once=options.count_copies_once) if choices.neighbors else pool
-    if len(rows) <= (EXACT_ROWS if choices.neighbors else 2 * choices.rank):
+    if exact or len(rows) <= (EXACT_ROWS if choices.neighbors else 2 * choices.rank):
         # The inputs take few distinct values, or the landmarks are most of them.
-        exact = open_neighbors and len(pool) == model._size
-        return choices._replace(prediction_neighbors=model._size) if exact else choices, None
+        if not (open_neighbors and len(pool) == model._size):
+            return choices, None
+        if len(rows) > EXACTLY_FITTED_ROWS:
+            state = model._state()
+            features = model._features(state.covariance)
+            sums = Sums(ExactCorrection(state, features, rows).gram(), features.points.new_zeros(4))
+            _calibrate(model, float(sums.quadratic(features)) / rows.y.numel(), 0.0)
+        return choices._replace(prediction_neighbors=model._size), None
 
     trial = _Trial(model, rows.shuffled(model._seed), choices.neighbors, tick)
     largest, count = _largest(model._size, effort), choices.prediction_neighbors
     least_gain = WORTHWHILE / effort**0.5
     features, sums = trial.fit()
-    score = trial.score(features, sums, count)
-    while open_neighbors and 2 * count <= largest.prediction_neighbors:
-        wider = trial.score(features, sums, 2 * count)
-        if score - wider < least_gain:
-            break
-        count, score = 2 * count, wider
+    score, squares = trial.score(features, sums, count)
+    # The first step is a long one, because a few hundred rows cannot show a small gain. Each costs more, and gains
+    # about half of what the one before did.
+    gain = math.inf
+    if score < math.log(NEGLIGIBLE / effort**0.5 * model._variance().sqrt()):
+        open_neighbors = open_rank = False
+    while (
+        open_neighbors
+        and gain > 8 * least_gain
+        and (wider := min(max(2 * count, 128), largest.prediction_neighbors)) > count
+    ):
+        wider_score, wider_squares = trial.score(features, sums, wider)
+        gain = score - wider_score
+        if gain > 2 * least_gain:
+            count, score, squares = wider, wider_score, wider_squares
+    widened = count > choices.prediction_neighbors
 
     # More landmarks cost a pass each time. They are tried where they already help and neighbours no longer do.
     rank = choices.rank
     if open_rank and choices.neighbors:
-        saturated = count <= 2 * choices.prediction_neighbors or effort > 1
-        open_rank = saturated and trial.score(*_without_landmarks(features, sums), count) - score > 4 * least_gain
+        saturated = not widened or effort > 1
+        open_rank = saturated and trial.score(*_without_landmarks(features, sums), count)[0] - score > 4 * least_gain
     while open_rank and 2 * rank <= min(largest.rank, len(rows) // 2) and len(model.landmarks) > rank // 2:
         rank *= 2
         model._choose_landmarks(rank)
         features, sums = trial.fit()
-        previous, score = score, trial.score(features, sums, count)
+        previous, (score, squares) = score, trial.score(features, sums, count)
         open_rank = previous - score > 2 * least_gain
-    whole = len(pool) == model._size and (model._team.group is None or not choices.neighbors)
-    return Choices(rank, choices.neighbors, count), sums + trial.held_back_sums(features) if whole else None
+    # Rare large errors may be missing from the sample, so variances shrink only with a reason, and only so far.
+    doubt = float(squares.std() / squares.mean()) / len(squares) ** 0.5
+    factor = _calibrate(model, max(float(squares.mean()), 0.5 if widened else 1), doubt) if choices.neighbors else 1.0
+    if len(pool) < model._size or (model._team.group is not None and choices.neighbors):
+        return Choices(rank, choices.neighbors, count), None
+    sums = sums + trial.held_back_sums(features)
+    rescale = torch.ones_like(sums.gram[0])
+    rescale[len(features.points) :] = factor**-0.5
+    return Choices(rank, choices.neighbors, count), replace(sums, gram=sums.gram * rescale * rescale[:, None])
+
+
+def _calibrate(model: Core, mean_square: float, doubt: float) -> float:
+    """Scale the default kernel and noise together by the mean squared standardized error, which moves no mean.
+
+    The hyperparameters come from a coarser approximation than the predictions do, and this undoes its bias in
+    the variances. `doubt` is the relative standard error of `mean_square`. Returns the factor applied.
+    """
+    scale, noise = getattr(model.kernel, "raw_outputscale", None), model.likelihood.noise_covar
+    if not (is_default(model.kernel, "outputscale") and is_default(noise, "noise") and mean_square > 0):
+        return 1.0
+    factor = float(model._team.from_first(noise.noise.new_tensor(mean_square)))
+    possible = scale is not None and scale.requires_grad and noise.raw_noise.requires_grad
+    if not possible or abs(math.log(factor)) < 3 * doubt or factor * noise.noise <= noise.raw_noise_constraint.offset:
+        return 1.0
+    propose(model.kernel, "outputscale", factor * model.kernel.outputscale)
+    propose(noise, "noise", factor * noise.noise)
+    return factor
 
 
 def _without_landmarks(features: FeatureMap, sums: Sums) -> tuple[FeatureMap, Sums]:
@@ -120,8 +167,8 @@ class _Trial:
     def held_back_sums(self, features: FeatureMap) -> Sums:
         return self._sums(features, self._all[self._kept :])
 
-    def score(self, features: FeatureMap, sums: Sums, count: int) -> float:
-        """The average of the log RMSE and the negative log density on the held-back rows."""
+    def score(self, features: FeatureMap, sums: Sums, count: int) -> tuple[float, Tensor]:
+        """The average of the log RMSE and the negative log density on the held-back rows; their squared z-scores."""
         self._tick()
         state, held = self._state, self._rows[self._kept :]
         correction = correction_for(state, features, self._rows[: self._kept], count)
@@ -131,7 +178,7 @@ class _Trial:
         squares = (state.residual(held) - mean).square().mean(1)
         # The density is Student's, so that one outlier cannot decide.
         density = (variance.log() + 5 * torch.log1p(squares / variance / 4)).mean()
-        return float(self._model._team.from_first(squares.mean().log() + density)) / 4
+        return float(self._model._team.from_first(squares.mean().log() + density)) / 4, squares / variance
 
     def _sums(self, features: FeatureMap, terms: Tensor) -> Sums:
         self._tick()

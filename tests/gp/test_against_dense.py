@@ -142,12 +142,12 @@ def test_the_interpolative_form_equals_its_formulas():
     close(gp(x_new).covariance_matrix, (prior + missed)[200:, 200:] - gain @ prior[:200, 200:], 1e-6)
 
 
-@pytest.mark.parametrize(("lengthscale", "noise"), [(0.1, 0.1), (0.3, 0.02), (3.0, 0.02), (0.3, 1e-6)])
+@pytest.mark.parametrize(("lengthscale", "noise"), [(0.5, 0.1), (2.0, 0.02), (30.0, 0.02), (0.5, 1e-6)])
 def test_float32_data_gives_the_float64_loss(lengthscale, noise, device):
-    x, y = data(3000, 3, torch.float32, device)
-    kernel = matern(columns=3, lengthscale=lengthscale)
-    single = model(x, y, kernel, rank=100, neighbors=0, likelihood=likelihood(noise))
-    double = model(x.double(), y.double(), kernel, rank=100, neighbors=0, likelihood=likelihood(noise))
+    x, y = data(3000, 8, torch.float32, device)
+    kernel = matern(columns=8, lengthscale=lengthscale)
+    single = model(x, y, kernel, rank=400, neighbors=0, likelihood=likelihood(noise))
+    double = model(x.double(), y.double(), kernel, rank=400, neighbors=0, likelihood=likelihood(noise))
     assert single.loss().dtype == torch.float32
     close(single.loss(), double.loss(), 1e-4)
     close(gradient(single.loss(), single.parameters()), gradient(double.loss(), double.parameters()), 1e-3)

@@ -5,6 +5,7 @@ and a variance that the weights leave unexplained. Jointly it gives the true cov
 therefore positive semi-definite and the same whichever other points are asked about.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -118,7 +119,13 @@ class NeighborCorrection(Correction):
         self.covariance, self.features, self._count, self._gap = state.covariance, features, count, gap
         self._search = search_among(self.covariance.coordinates(rows.x), exhaustive)
         self._rows = rows.x, state.residual(rows), state.row_noise(rows)
-        self._table: Table | None = None
+        small = len(rows) * len(features.points) <= TABLE_ENTRIES
+        self._table = Table.of(self.covariance, features, *self._rows) if small else None
+
+    def with_count(self, count: int) -> "NeighborCorrection":
+        other = copy.copy(self)
+        other._count = count
+        return other
 
     def marginal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._condition_all(x)[:2]
@@ -175,10 +182,7 @@ class NeighborCorrection(Correction):
         return vectors, variances, weights, sets
 
     def _condition(self, x: Tensor, sets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rank, count, size = len(self.features.points), sets.shape[1], len(self._rows[0])
-        if self._table is None and size < sets.numel() and size * rank <= TABLE_ENTRIES:
-            with torch.inference_mode(False):
-                self._table = Table.of(self.covariance, self.features, *self._rows)
+        rank, count = len(self.features.points), sets.shape[1]
         results = []
         for group in row_chunks(len(x), count * rank // 32, x.device):
             table, places = self._table, sets[group]

@@ -47,7 +47,8 @@ STAGES = [
 ]
 LOW_RANK_START = Stage(2000, 0)
 LOW_RANK_STAGES = [Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(POOL, 30)]
-LANDMARK_STAGE = Stage(POOL, 100)
+LANDMARK_EVALUATIONS = 115
+LANDMARK_LEASH = 3e-3
 EXACT_ROWS = 2600  # Up to here, the last stage is the exact likelihood.
 
 
@@ -78,7 +79,8 @@ class Fitter:
             first, second, last = self._stages()
             optimizer = self._best_start(free, first)
             # A large gain means that the metric has moved, and with it the best landmarks and neighbours.
-            for stage, settled in ((second, 1.5 * TOLERANCE), (last, 8 * TOLERANCE)):
+            later = [(second, 1.5 * TOLERANCE), (last, 8 * TOLERANCE)]
+            for stage, settled in [] if self._learns_landmarks and not self._neighbors else later:
                 for _ in range(math.ceil(4 * self._effort)):
                     outcome = self._descend(free, optimizer, stage)
                     if outcome.recent_gain < settled:
@@ -86,8 +88,9 @@ class Fitter:
         if self._learns_landmarks:
             model._choose_landmarks(self._rank)
             free = self._free_parameters(held=[])
-            stage = replace(self._stages()[-1], evaluations=LANDMARK_STAGE.evaluations, rank=0)
-            outcome = self._descend(free, LBFGS(free.read()), stage, moving=True)._replace(recent_gain=0.0)
+            optimizer, last = LBFGS(free.read()), self._stages()[-1]
+            self._descend(free, optimizer, replace(last, evaluations=LANDMARK_EVALUATIONS, early=True), moving=True)
+            outcome = self._descend(free, optimizer, replace(last, evaluations=5), moving=True)
         if outcome.recent_gain > 20 * TOLERANCE:
             warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
         constant_loss = float(model._targets.spread.log().mean()) + math.log(2 * math.pi * math.e) / 2
@@ -124,7 +127,7 @@ class Fitter:
 
     def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
         model = self._model
-        units = {model.landmarks: 8 * model._inputs.spread}
+        units = {model.landmarks: 2 * model._inputs.spread}
         if type(model.mean) is ConstantMean:
             units[model.mean.raw_constant] = model._targets.spread.mean()
         return FreeParameters(model, units, held, model._reference.device)
@@ -151,28 +154,33 @@ class Fitter:
         layout = Layout.of(covariance.coordinates(rows.x), neighbors, rank, terms, head)
         return lambda: model._loss_on(rows, layout, landmarks)
 
-    def _straying(self) -> Tensor | float:
-        """A standard normal prior on the spread of the log lengthscales, and on the log output scale.
+    def _straying(self) -> list[Tensor]:
+        """Standard normal priors on the spread of the log lengthscales, and on the log output scale.
 
         On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
         """
         model = self._model
         if smoothness(model.kernel) is None or model.feature_extractor is not None:
-            return 0.0
+            return []
         spread = model._active_spread()
         logs = (unscaled(model.kernel).lengthscale[0].to(spread) / spread).log()
-        straying = (logs - logs.mean()).square().sum()
+        straying = [logs - logs.mean()]
         if unscaled(model.kernel) is not model.kernel:
-            straying = straying + (model.kernel.outputscale.to(spread) / model._variance().detach()).log().square()
-        return straying / 2
+            straying.append((model.kernel.outputscale.to(spread) / model._variance().detach()).log())
+        return [term.square().sum() / 2 for term in straying]
 
     def _descend(self, free: FreeParameters, optimizer: LBFGS, stage: Stage, moving: bool = False) -> Outcome:
         fit = self._lay_out(stage, moving)
 
+        # The user's own kernel ends with the user's own objective.
+        leashed = stage.early or is_default(self._model.kernel, "outputscale")
+        weights = [leashed / min(stage.terms, len(self._rows))] * 2
+        if moving and stage.early:
+            # A Matern bound is nearly flat as the scale and the lengthscales grow together, into float64's cost.
+            weights[1] = LANDMARK_LEASH
+
         def loss() -> Tensor:
-            # The user's own kernel ends with the user's own objective.
-            leashed = stage.early or is_default(self._model.kernel, "outputscale")
-            return fit() + self._straying() / min(stage.terms, len(self._rows)) if leashed else fit()
+            return fit() + sum(weight * term for weight, term in zip(weights, self._straying(), strict=False))
 
         def objective(point: Tensor) -> tuple[float, Tensor]:
             self._tick()

@@ -10,7 +10,8 @@ from .features import FeatureMap
 from .stream import Pass, Piece, Pullback
 
 PANEL = 128  # Products skip the zero or repeated half of a matrix in panels this wide.
-FLOAT32_ERROR = 0.02
+KEPT_BYTES = 2**28
+FLOAT32_ERROR = 0.03  # Of rounding times its growth. Gradients then err by about a thousandth at most.
 
 
 class LowRankPass(Pass):
@@ -21,15 +22,16 @@ class LowRankPass(Pass):
         self._whitening = features.whitening.detach().to(dtype).contiguous()
         panel = max(PANEL, rank // 4) if x.device.type == "cpu" else rank
         self._panels = [slice(start, min(start + panel, rank)) for start in range(0, rank, panel)]
+        # Whitened rows wait for the backward pass if they are few enough, and are otherwise computed again.
+        self._keeps = torch.is_grad_enabled() and len(x) * rank * dtype.itemsize <= KEPT_BYTES
+        self._kept: dict[int, Tensor] = {}
 
     def sums(self, piece: Piece) -> tuple[Tensor, Tensor]:
         entries, weights, scalars = self._evaluate(piece)
+        whitened = self._whiten(entries, piece.residual, weights)
+        if self._keeps:
+            self._kept[piece.number] = whitened
         rank = entries.shape[1]
-        whitened = entries.new_empty(len(entries), rank + piece.residual.shape[1])
-        for panel in self._panels:
-            torch.mm(entries[:, : panel.stop], self._whitening[: panel.stop, panel], out=whitened[:, panel])
-        whitened[:, rank:] = piece.residual
-        whitened.mul_(weights.sqrt().to(self._dtype)[:, None])
         lower = whitened.new_zeros(whitened.shape[1], whitened.shape[1])
         for panel in [*self._panels, slice(rank, None)]:
             torch.mm(whitened[:, panel].T, whitened[:, : panel.stop], out=lower[panel, : panel.stop])
@@ -46,22 +48,30 @@ class LowRankPass(Pass):
     ) -> tuple[Pullback, Tensor]:
         rank = len(features.points)
         whitening, both = features.whitening.detach(), grad_gram + grad_gram.T
-        # The gradient by the Gram matrix of the raw kernel entries and residuals.
-        raw = torch.cat([whitening @ both[:rank], both[rank:]])
-        raw = torch.cat([raw[:, :rank] @ whitening.T, raw[:, rank:]], 1).to(self._dtype)
-        by_entries, mixed, by_residual = raw[:rank, :rank].contiguous(), raw[rank:, :rank], raw[rank:, rank:]
+        # Going through the whitened rows loses the root of the condition number; raw entries would lose all of it.
+        to_entries, to_residual = (both[:, :rank] @ whitening.T).to(self._dtype), both[:, rank:].to(self._dtype)
 
         def pull(piece: Piece) -> tuple[list[Tensor], list[Tensor]]:
             entries, weights, scalars = self._evaluate(piece)
             with torch.no_grad():
-                residual, scale = piece.residual.to(self._dtype), weights.to(self._dtype)[:, None]
-                grad_entries = (entries @ by_entries).addmm_(residual, mixed)
-                grad_residual = torch.addmm(residual @ by_residual, entries, mixed.T)
-                grad_weights = (torch.linalg.vecdot(grad_entries, entries) + (grad_residual * residual).sum(1)) / 2
-                grads = [grad_entries.mul_(scale), (grad_residual * scale).double(), grad_weights.double()]
+                whitened = self._kept.pop(piece.number, None)
+                whitened = self._whiten(entries, piece.residual, weights) if whitened is None else whitened
+                root = weights.sqrt()[:, None]
+                grad_entries = (whitened @ to_entries).mul_(root.to(self._dtype))
+                grad_residual = (whitened @ to_residual) * root
+                grad_weights = torch.linalg.vecdot(grad_entries, entries) + (grad_residual * piece.residual).sum(1)
+                grads = [grad_entries, grad_residual, grad_weights / weights / 2]
             return [entries, piece.residual, weights, scalars], [*grads, grad_scalars]
 
         return pull, features.factor @ (gram[:rank] @ both[:, :rank])
+
+    def _whiten(self, entries: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+        rank = entries.shape[1]
+        whitened = entries.new_empty(len(entries), rank + residual.shape[1])
+        for panel in self._panels:
+            torch.mm(entries[:, : panel.stop], self._whitening[: panel.stop, panel], out=whitened[:, panel])
+        whitened[:, rank:] = residual
+        return whitened.mul_(weights.sqrt().to(self._dtype)[:, None])
 
     def _evaluate(self, piece: Piece) -> tuple[Tensor, Tensor, Tensor]:
         points = piece.covariance.embed(piece.x)

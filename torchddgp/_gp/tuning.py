@@ -12,7 +12,7 @@ from .._linalg.factor import effective_noise
 from .._selection.neighbors import earlier_neighbors
 from .arguments import Options
 from .core import Core
-from .corrections import ExactCorrection, correction_for
+from .corrections import Correction, ExactCorrection, NeighborCorrection, correction_for
 from .defaults import is_default
 from .features import FeatureMap
 from .fitting import EXACT_ROWS as EXACTLY_FITTED_ROWS
@@ -52,7 +52,7 @@ def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
 
 def _largest(rows: int, effort: float) -> Choices:
     """The budget. Larger data get smaller sizes, so that the wait stays in proportion."""
-    rank = min(2048, max(128, 2**28 // rows)) * effort**0.5
+    rank = min(1024, max(128, 2**28 // rows)) * effort**0.5
     neighbors = (256 if rows <= 2**18 else 128 if rows <= 2**21 else 64) * effort**0.5
     return Choices(max(16, 2 ** (int(rank).bit_length() - 1)), 0, min(int(neighbors), rows // 2))
 
@@ -108,12 +108,16 @@ def tune(
     if open_rank and choices.neighbors:
         saturated = not widened or effort > 1
         open_rank = saturated and trial.score(*_without_landmarks(features, sums), count)[0] - score > 4 * least_gain
-    while open_rank and 2 * rank <= min(largest.rank, len(rows) // 2) and len(model.landmarks) > rank // 2:
+    while (
+        open_rank
+        and 2 * rank <= min(largest.rank * (1 if choices.neighbors else 2), len(rows) // 2)
+        and len(model.landmarks) > rank // 2
+    ):
         rank *= 2
         model._choose_landmarks(rank)
         features, sums = trial.fit()
         previous, (score, squares) = score, trial.score(features, sums, count)
-        open_rank = previous - score > 2 * least_gain
+        open_rank = previous - score > 4 * least_gain
     # Rare large errors may be missing from the sample, so variances shrink only with a reason, and only so far.
     doubt = float(squares.std() / squares.mean()) / len(squares) ** 0.5
     factor = _calibrate(model, max(float(squares.mean()), 0.5 if widened else 1), doubt) if choices.neighbors else 1.0
@@ -155,6 +159,7 @@ class _Trial:
     def __init__(self, model: Core, rows: Observations, neighbors: int, tick: Callable[[], object]) -> None:
         self._model, self._rows, self._neighbors, self._tick = model, rows, neighbors, tick
         self._state = model._state()
+        self._correction: Correction | None = None
         self._kept = len(rows) - min(HELD_BACK, len(rows) // 5)
         self._points = self._state.covariance.coordinates(rows.x)
         self._all = torch.arange(len(rows), device=rows.x.device)
@@ -171,7 +176,10 @@ class _Trial:
         """The average of the log RMSE and the negative log density on the held-back rows; their squared z-scores."""
         self._tick()
         state, held = self._state, self._rows[self._kept :]
-        correction = correction_for(state, features, self._rows[: self._kept], count)
+        if isinstance(self._correction, NeighborCorrection) and self._correction.features is features:
+            correction: Correction = self._correction.with_count(count)
+        else:
+            correction = self._correction = correction_for(state, features, self._rows[: self._kept], count)
         mean, variance = Posterior(features, sums, correction).marginals(held.x, correction)
         prior = state.covariance.diagonal(state.covariance.embed(held.x))
         variance = variance + effective_noise(state.row_noise(held), prior)

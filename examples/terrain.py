@@ -1,0 +1,74 @@
+"""Learn real terrain from most of its elevations, and predict the rest: `python examples/terrain.py [PICTURE]`."""
+
+import sys
+import time
+
+import matplotlib.pyplot as plt
+import torch
+from matplotlib import cbook
+
+import torchddgp as dd
+
+
+def main(picture="terrain.png", stride=1):
+    elevation = torch.tensor(cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][::stride, ::stride]).float()
+    x = torch.cartesian_prod(*(torch.arange(float(size)) for size in elevation.shape))
+    y = elevation.flatten()
+    # Hold out a tenth at random, and three round holes.
+    generator = torch.Generator().manual_seed(0)
+    holes = torch.tensor([[90.0, 110], [240, 180], [150, 310]]) / stride
+    test = (torch.rand(len(x), generator=generator) < 0.1) | (torch.cdist(x, holes).amin(1) < 16 / stride)
+
+    start = time.perf_counter()
+    gp = dd.SparseGP(x[~test], y[~test]).fit()
+    mean, variance = gp.predict(x[test])
+    seconds = time.perf_counter() - start
+
+    error, in_hole = mean - y[test], torch.cdist(x[test], holes).amin(1) < 16 / stride
+    print(
+        f"Fitted {int((~test).sum()):,} elevations and predicted {int(test.sum()):,} in {seconds:.0f} s: {gp.choices}"
+    )
+    for name, part in (("scattered points", ~in_hole), ("holes", in_hole)):
+        covered = (error.abs() <= 1.96 * variance.sqrt())[part].float().mean()
+        print(f"  {name}: RMSE {error[part].square().mean().sqrt():.1f} m, 95% intervals cover {covered:.1%}")
+    report_compression(gp.kernel, x[~test], x[test], generator)
+    draw(elevation, test, mean, variance.sqrt(), gp.landmarks, picture)
+    print(f"Saved {picture}")
+
+
+@torch.no_grad()
+def report_compression(kernel, x, x_test, generator):
+    factors = dd.compress(kernel, x, x_test, rank=600)
+    rows, columns = (torch.randint(len(points), (1000,), generator=generator) for points in (x, x_test))
+    exact = kernel(x[rows].double(), x_test[columns].double()).to_dense()
+    error = (factors.left[rows] @ factors.right[:, columns] - exact).norm() / exact.norm()
+    full, kept = 4 * len(x) * len(x_test), factors.left.nbytes + factors.right.nbytes
+    print(
+        f"The train-by-test kernel matrix at rank {factors.rank}: relative error {error:.2g} on a sample, "
+        f"{kept / 2**20:,.0f} MiB instead of {full / 2**20:,.0f} MiB. The neighbours make up the rest."
+    )
+
+
+def draw(elevation, test, mean, deviation, landmarks, picture):
+    def filled(background, values):
+        return background.flatten().masked_scatter(test, values).view_as(elevation)
+
+    heights = {"cmap": "terrain", "vmin": elevation.min(), "vmax": elevation.max()}
+    blank = torch.full_like(elevation, torch.nan)
+    panels = [
+        ("Truth (m)", elevation, heights),
+        ("Training data and landmarks", filled(elevation, torch.full_like(mean, torch.nan)), heights),
+        ("Predicted mean, filled in (m)", filled(elevation, mean), heights),
+        ("Predicted standard deviation (m)", filled(blank, deviation), {"cmap": "magma_r", "norm": "log"}),
+    ]
+    figure, axes = plt.subplots(1, 4, figsize=(15, 3.3), layout="constrained")
+    for axis, (title, image, style) in zip(axes, panels, strict=True):
+        figure.colorbar(axis.imshow(image, interpolation="nearest", **style), shrink=0.85)
+        axis.set(title=title, xticks=[], yticks=[])
+    axes[1].scatter(landmarks[:, 1], landmarks[:, 0], s=5, color="black")
+    figure.savefig(picture, dpi=110)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])

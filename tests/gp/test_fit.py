@@ -94,6 +94,8 @@ def test_learned_landmarks_lower_the_loss():
     x, y = data(600)
     fixed, learned = (dd.SparseGP(x, y, rank=8, neighbors=0, learn_landmarks=learn).fit() for learn in (False, True))
     assert learned.loss() < fixed.loss() - 0.01
+    frozen = learned.landmarks.requires_grad_(False).clone()
+    assert torch.equal(learned.fit().landmarks, frozen)
 
 
 def test_frozen_parameters_constraints_and_priors_are_honoured():

@@ -6,6 +6,13 @@ import torchddgp as dd
 from tests.support import KERNELS, ROOT, CountingKernel, all_close, close, data, matern, model, points, python
 
 
+# Predictions of the models in format1_*.pt, made before they were saved.
+FORMAT_1 = {
+    "default": [0.247422209, 0.008665289, 0.02835166, 0.189702439],
+    "custom": [0.321602468, 0.633359342, 0.02651103, 0.23279713],
+}
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "model.pt"
@@ -77,9 +84,6 @@ def test_a_new_process_predicts_alike(path):
 def test_files_of_format_1_still_open(name):
     gp = dd.SparseGP.load(ROOT / "tests" / "gp" / f"format1_{name}.pt")
     close(torch.cat(gp.predict([[0.3, 0.4], [1.2, 0.9]])), FORMAT_1[name], 1e-6)
-
-
-FORMAT_1 = {}
 
 
 class Payload:

@@ -20,13 +20,9 @@ class Options:
     rank: int | None
     neighbors: int | None
     prediction_neighbors: int | None
-    # Only a model that was left its own noise and neighbours departs from the textbook on exact copies.
-    count_copies_once: bool
 
     @classmethod
-    def checked(
-        cls, rank: int | None, neighbors: int | None, prediction_neighbors: int | None, form: str, own_noise: bool
-    ) -> "Options":
+    def checked(cls, rank: int | None, neighbors: int | None, prediction_neighbors: int | None, form: str) -> "Options":
         require_choice(form, "form", ["nystrom", "interpolative"])
         rank = None if rank is None else as_count(rank, "rank")
         neighbors = None if neighbors is None else as_count(neighbors, "neighbors", 0)
@@ -39,7 +35,7 @@ class Options:
         elif (as_count(prediction_neighbors, "prediction_neighbors", 0) == 0) != (neighbors == 0):
             raise ValueError("prediction_neighbors must be 0 if neighbors is 0, and only then")
         prediction_neighbors = None if prediction_neighbors is None else int(prediction_neighbors)
-        return cls(rank, neighbors, prediction_neighbors, own_noise and neighbors is None)
+        return cls(rank, neighbors, prediction_neighbors)
 
 
 def check_modules(kernel: object, mean: object, likelihood: object, extractor: object) -> None:

@@ -117,6 +117,8 @@ class Core(gpytorch.Module):
 
     @torch.no_grad()
     def _choose_landmarks(self, rank: int) -> None:
+        if isinstance(self.landmarks, nn.Parameter) and not self.landmarks.requires_grad:
+            return  # Learned, and then frozen.
         covariance = self._covariance()
         (candidates,) = self._team.sample([self._x], max(CANDIDATES, 4 * rank), self._seed)
         if isinstance(self._selector, Tensor):

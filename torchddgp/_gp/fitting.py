@@ -67,7 +67,7 @@ class Fitter:
         self._model, self._rank, self._neighbors, self._effort, self._tick = model, rank, neighbors, effort, tick
         deviation = (pool.x - pool.x.median(0).values).abs().median(0).values.double()
         # Rows far closer than even a line of them would be are copies that were rounded differently.
-        merged = pool.merged(count_copies_once=True, resolution=deviation * min(1e-4, 0.05 / len(pool)))
+        merged = pool.merged(deviation * min(1e-4, 0.05 / len(pool))).with_copies_counted_once()
         self._rows = merged.shuffled(model._seed)
         self._learns_landmarks = model.landmarks.requires_grad
 
@@ -155,7 +155,7 @@ class Fitter:
         return lambda: model._loss_on(rows, layout, landmarks)
 
     def _straying(self) -> list[Tensor]:
-        """Standard normal priors on the spread of the log lengthscales, and on the log output scale.
+        """Normal priors on the spread of the log lengthscales, and on the log output scale.
 
         On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
         """
@@ -174,7 +174,7 @@ class Fitter:
 
         # The user's own kernel ends with the user's own objective.
         leashed = stage.early or is_default(self._model.kernel, "outputscale")
-        weights = [leashed / min(stage.terms, len(self._rows))] * 2
+        weights = [leashed * strength / min(stage.terms, len(self._rows)) for strength in (1, 2)]
         if moving and stage.early:
             # A Matern bound is nearly flat as the scale and the lengthscales grow together, into float64's cost.
             weights[1] = LANDMARK_LEASH

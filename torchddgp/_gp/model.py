@@ -87,7 +87,7 @@ class SparseGP(Core):
         team = Team(process_group)
         with team.together():
             check_modules(kernel, mean, likelihood, feature_extractor)
-            options = Options.checked(rank, neighbors, prediction_neighbors, form, likelihood is None)
+            options = Options.checked(rank, neighbors, prediction_neighbors, form)
             seed = as_count(seed, "seed", 0)
         super().__init__(check_rows(x, y, None if likelihood is None else known_noise(likelihood), team), team, seed)
         if is_indices(selector):
@@ -261,7 +261,7 @@ class SparseGP(Core):
         parameters = self._kernel_parameters()
         parts = self._geometry.double().split([parameter.numel() for parameter in parameters])
         covariance = self._covariance([part.view(like.shape) for part, like in zip(parts, parameters, strict=True)])
-        rows = arrange(self, covariance, neighbors, self._options.count_copies_once)
+        rows = arrange(self, covariance, neighbors)
         return rows, Layout.of(covariance.coordinates(rows.x), neighbors, rank)
 
     def _kernel_parameters(self) -> list[Tensor]:

@@ -1,7 +1,7 @@
 """Training rows, with repeated inputs merged and in the random order that the neighbour correction needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,12 +37,15 @@ class Observations:
     def shuffled(self, seed: int) -> "Observations":
         return self[Random(seed, self.x.device).permutation(len(self))]
 
-    def merged(self, *, count_copies_once: bool, resolution: Tensor | None = None) -> "Observations":
-        """One row for each distinct input; inputs in one cell of size `resolution` count as equal.
+    def with_copies_counted_once(self) -> "Observations":
+        """For estimating the noise. Rows that agree in y as well as x are more likely copies than measurements, and
+        would drive it to its floor."""
+        if self.counts is None or self.scatter is None:
+            return self
+        return replace(self, counts=torch.where(self.scatter.sum(1) > 0, self.counts, 1))
 
-        Where all rows of an input share one y they are more likely copies than agreeing measurements, and would
-        drive the noise to its floor. `count_copies_once` counts them as one.
-        """
+    def merged(self, resolution: Tensor | None = None) -> "Observations":
+        """One row for each distinct input; inputs in one cell of size `resolution` count as equal."""
         if self.known_noise is not None or len(self) < 2:
             return self
         first = _first_equal_row(self.x, resolution)
@@ -55,8 +58,6 @@ class Observations:
         blank = offsets.new_zeros(distinct.y.shape)
         shift = blank.index_add(0, group, offsets) / counts[:, None]
         scatter = blank.index_add(0, group, (offsets - shift[group]).square())
-        if count_copies_once:
-            counts = torch.where(scatter.sum(1) > 0, counts, 1)
         return Observations(distinct.x, distinct.y + shift, None, counts, scatter)
 
 

@@ -72,7 +72,7 @@ class Predictor:
         return mean, variance[:, None] * self.state.scales.square()
 
 
-def arrange(model: Core, covariance: Covariance, neighbors: int, count_copies_once: bool) -> Observations:
+def arrange(model: Core, covariance: Covariance, neighbors: int) -> Observations:
     """The rows that this process conditions on each other: one region of space, merged and shuffled."""
     rows, team = model._data, model._team
     if team.group is not None:
@@ -80,7 +80,7 @@ def arrange(model: Core, covariance: Covariance, neighbors: int, count_copies_on
         processes = 1 if neighbors >= model._size - 1 else team.size
         owners = owners_by_cell(covariance.coordinates(rows.x), covariance.coordinates(model._reference), processes)
         rows = Observations.of(team.exchange(rows.columns, owners))
-    return rows.merged(count_copies_once=count_copies_once).shuffled(model._seed)
+    return rows.merged().shuffled(model._seed)
 
 
 @torch.no_grad()
@@ -91,7 +91,7 @@ def build_predictor(
     state, team = model._state(), model._team
     state = replace(state, noise=state.noise.detach().clone())
     features = model._features(state.covariance)
-    rows = arrange(model, state.covariance, neighbors, options.count_copies_once) if neighbors else model._data
+    rows = arrange(model, state.covariance, neighbors) if neighbors else model._data
     exact = neighbors and team.group is None and prediction_neighbors >= len(rows)
     if sums is None and not exact:
         layout = Layout.of(state.covariance.coordinates(rows.x), neighbors, len(features.points)) if neighbors else None

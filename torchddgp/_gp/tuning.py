@@ -62,71 +62,94 @@ def tune(
     model: Core, pool: Observations, options: Options, choices: Choices, effort: float, tick: Callable[[], object]
 ) -> tuple[Choices, Sums | None]:
     """Double each open size while that pays, and choose the landmarks. Gives the posterior's sums if it has them."""
-    learned = model.landmarks.requires_grad
+    learned = isinstance(model.landmarks, torch.nn.Parameter)
     open_rank = options.rank is None and not learned
     open_neighbors = options.prediction_neighbors is None
     if not learned:
         model._choose_landmarks(choices.rank)
-    exact = choices.neighbors >= model._size - 1
-    if not (open_rank or open_neighbors) or (exact and not open_neighbors):
+    if not (open_rank or open_neighbors):
         return choices, None
-    rows = pool.merged(count_copies_once=options.count_copies_once) if choices.neighbors else pool
-    if exact or len(rows) <= (EXACT_ROWS if choices.neighbors else 2 * choices.rank):
-        # The inputs take few distinct values, or the landmarks are most of them.
-        if not (open_neighbors and len(pool) == model._size):
-            return choices, None
-        if len(rows) > EXACTLY_FITTED_ROWS:
-            state = model._state()
-            features = model._features(state.covariance)
-            sums = Sums(ExactCorrection(state, features, rows).gram(), features.points.new_zeros(4))
-            _calibrate(model, float(sums.quadratic(features)) / rows.y.numel(), 0.0)
-        return choices._replace(prediction_neighbors=model._size), None
+    rows, whole = pool.merged() if choices.neighbors else pool, len(pool) == model._size
+    if len(rows) <= (max(EXACT_ROWS, 2 * choices.neighbors) if choices.neighbors else 2 * choices.rank):
+        # With so few distinct inputs there is nothing to choose.
+        if open_neighbors and whole:
+            _calibrate_exact(model, rows)
+            choices = choices._replace(prediction_neighbors=model._size)
+        return choices, None
 
-    trial = _Trial(model, rows.shuffled(model._seed), choices.neighbors, tick)
-    largest, count = _largest(model._size, effort), choices.prediction_neighbors
-    least_gain = WORTHWHILE / effort**0.5
-    features, sums = trial.fit()
-    score, squares = trial.score(features, sums, count)
-    # The first step is a long one, because a few hundred rows cannot show a small gain. Each costs more, and gains
-    # about half of what the one before did.
-    gain = math.inf
-    if score < math.log(NEGLIGIBLE / effort**0.5 * model._variance().sqrt()):
-        open_neighbors = open_rank = False
-    while (
-        open_neighbors
-        and gain > 8 * least_gain
-        and (wider := min(max(2 * count, 128), largest.prediction_neighbors)) > count
-    ):
-        wider_score, wider_squares = trial.score(features, sums, wider)
-        gain = score - wider_score
-        if gain > 2 * least_gain:
-            count, score, squares = wider, wider_score, wider_squares
-    widened = count > choices.prediction_neighbors
+    search = _Search(model, _Trial(model, rows.shuffled(model._seed), choices.neighbors, tick), choices, effort)
+    if search.score > math.log(NEGLIGIBLE / effort**0.5 * model._variance().sqrt()):
+        if open_neighbors:
+            search.widen_neighbors()
+        if open_rank:
+            search.raise_rank(len(rows) // 2)
+    factor = search.calibrate() if choices.neighbors else 1.0
+    shardable = model._team.group is None or not choices.neighbors
+    return search.choices, search.sums_of_all_rows(factor) if whole and shardable else None
 
-    # More landmarks cost a pass each time. They are tried where they already help and neighbours no longer do.
-    rank = choices.rank
-    if open_rank and choices.neighbors:
-        saturated = not widened or effort > 1
-        open_rank = saturated and trial.score(*_without_landmarks(features, sums), count)[0] - score > 4 * least_gain
-    while (
-        open_rank
-        and 2 * rank <= min(largest.rank * (1 if choices.neighbors else 2), len(rows) // 2)
-        and len(model.landmarks) > rank // 2
-    ):
-        rank *= 2
-        model._choose_landmarks(rank)
-        features, sums = trial.fit()
-        previous, (score, squares) = score, trial.score(features, sums, count)
-        open_rank = previous - score > 4 * least_gain
-    # Rare large errors may be missing from the sample, so variances shrink only with a reason, and only so far.
-    doubt = float(squares.std() / squares.mean()) / len(squares) ** 0.5
-    factor = _calibrate(model, max(float(squares.mean()), 0.5 if widened else 1), doubt) if choices.neighbors else 1.0
-    if len(pool) < model._size or (model._team.group is not None and choices.neighbors):
-        return Choices(rank, choices.neighbors, count), None
-    sums = sums + trial.held_back_sums(features)
-    rescale = torch.ones_like(sums.gram[0])
-    rescale[len(features.points) :] = factor**-0.5
-    return Choices(rank, choices.neighbors, count), replace(sums, gram=sums.gram * rescale * rescale[:, None])
+
+class _Search:
+    """The best choices so far, with their held-back score."""
+
+    def __init__(self, model: Core, trial: "_Trial", choices: Choices, effort: float) -> None:
+        self._model, self._trial, self._effort, self.choices = model, trial, effort, choices
+        self._largest, self._least_gain = _largest(model._size, effort), WORTHWHILE / effort**0.5
+        self._widened = False
+        self._refit()
+
+    def _refit(self) -> None:
+        self._features, self._sums = self._trial.fit()
+        self.score, self._squares = self._trial.score(self._features, self._sums, self.choices.prediction_neighbors)
+
+    def widen_neighbors(self) -> None:
+        """The first step is long, since a few hundred rows cannot show a small gain. Only a large one earns another."""
+        gain = math.inf
+        while gain > 8 * self._least_gain:
+            count = min(max(2 * self.choices.prediction_neighbors, 128), self._largest.prediction_neighbors)
+            if count <= self.choices.prediction_neighbors:
+                return
+            score, squares = self._trial.score(self._features, self._sums, count)
+            gain = self.score - score
+            if gain > 2 * self._least_gain:
+                self.choices = self.choices._replace(prediction_neighbors=count)
+                self.score, self._squares, self._widened = score, squares, True
+
+    def raise_rank(self, most: int) -> None:
+        """Each try costs a pass, so it is made where landmarks already help and neighbours no longer do."""
+        rank, neighbors, count = self.choices
+        if neighbors and self._widened and self._effort <= 1:
+            return
+        without = (
+            self._trial.score(*_without_landmarks(self._features, self._sums), count)[0] if neighbors else math.inf
+        )
+        gain, most = without - self.score, min(most, self._largest.rank * (1 if neighbors else 2))
+        while gain > 4 * self._least_gain and 2 * rank <= most and len(self._model.landmarks) > rank // 2:
+            rank, previous = 2 * rank, self.score
+            self._model._choose_landmarks(rank)
+            self.choices = self.choices._replace(rank=rank)
+            self._refit()
+            gain = previous - self.score
+
+    def calibrate(self) -> float:
+        """Rare large errors may be missing from the sample, so variances shrink only with a reason, and only so far."""
+        mean = float(self._squares.mean())
+        doubt = float(self._squares.std() / self._squares.mean()) / len(self._squares) ** 0.5
+        return _calibrate(self._model, max(mean, 0.5 if self._widened else 1), doubt)
+
+    def sums_of_all_rows(self, factor: float) -> Sums:
+        """For the model after its variances were scaled by `factor`."""
+        sums = self._sums + self._trial.held_back_sums(self._features)
+        rescale = torch.ones_like(sums.gram[0])
+        rescale[len(self._features.points) :] = factor**-0.5
+        return replace(sums, gram=sums.gram * rescale * rescale[:, None])
+
+
+def _calibrate_exact(model: Core, rows: Observations) -> None:
+    if len(rows) > EXACTLY_FITTED_ROWS:
+        state = model._state()
+        features = model._features(state.covariance)
+        gram = ExactCorrection(state, features, rows.with_copies_counted_once()).gram()
+        _calibrate(model, float(Sums(gram, gram.new_zeros(4)).quadratic(features)) / rows.y.numel(), 0.0)
 
 
 def _calibrate(model: Core, mean_square: float, doubt: float) -> float:
@@ -135,11 +158,11 @@ def _calibrate(model: Core, mean_square: float, doubt: float) -> float:
     The hyperparameters come from a coarser approximation than the predictions do, and this undoes its bias in
     the variances. `doubt` is the relative standard error of `mean_square`. Returns the factor applied.
     """
-    scale, noise = getattr(model.kernel, "raw_outputscale", None), model.likelihood.noise_covar
+    noise = model.likelihood.noise_covar
     if not (is_default(model.kernel, "outputscale") and is_default(noise, "noise") and mean_square > 0):
         return 1.0
     factor = float(model._team.from_first(noise.noise.new_tensor(mean_square)))
-    possible = scale is not None and scale.requires_grad and noise.raw_noise.requires_grad
+    possible = model.kernel.raw_outputscale.requires_grad and noise.raw_noise.requires_grad
     if not possible or abs(math.log(factor)) < 3 * doubt or factor * noise.noise <= noise.raw_noise_constraint.offset:
         return 1.0
     propose(model.kernel, "outputscale", factor * model.kernel.outputscale)
@@ -175,7 +198,7 @@ class _Trial:
     def score(self, features: FeatureMap, sums: Sums, count: int) -> tuple[float, Tensor]:
         """The average of the log RMSE and the negative log density on the held-back rows; their squared z-scores."""
         self._tick()
-        state, held = self._state, self._rows[self._kept :]
+        state, held = self._state, self._rows[self._kept :].with_copies_counted_once()
         if isinstance(self._correction, NeighborCorrection) and self._correction.features is features:
             correction: Correction = self._correction.with_count(count)
         else:

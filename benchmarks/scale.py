@@ -1,0 +1,64 @@
+"""Time and peak memory as the rows grow, each size in a new process, on memory-mapped synthetic data."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import in_new_process, parse, parser, peak_mib, row, timed
+
+import torchddgp as dd
+
+
+def signal(x):
+    return torch.sin(6 * x[:, :4]).prod(1) + x[:, 4:].sum(1)
+
+
+def write_data(folder, rows):
+    torch.manual_seed(0)
+    x = torch.rand(rows, 8)
+    np.save(folder / "x.npy", x.numpy())
+    np.save(folder / "y.npy", (signal(x) + 0.1 * torch.randn(rows)).numpy())
+
+
+def compress(x, y, x_new):
+    dd.compress(lambda a, b: torch.cdist(a, b + 2).log(), x, x, rank=64)
+
+
+def step(x, y, x_new):
+    dd.SparseGP(x, y, rank=512, neighbors=0).loss().backward()
+
+
+def fit_and_predict(x, y, x_new, **options):
+    fitting, gp = timed(lambda: dd.SparseGP(x, y, **options).fit(progress=False))
+    error = (gp.predict(x_new)[0] - signal(x_new)).square().mean().sqrt()
+    return f"fit {fitting:.0f} s, RMSE {error:.3f}, {tuple(gp.choices)}"
+
+
+def low_rank(x, y, x_new):
+    return fit_and_predict(x, y, x_new, rank=512, neighbors=0)
+
+
+JOBS = {"compress": compress, "step": step, "low_rank": low_rank, "default": fit_and_predict}
+
+
+def measure(job, folder, device):
+    x, y = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in "xy")
+    if device != "cpu":
+        x, y = (torch.tensor(part, device=device) for part in (x, y))
+    x_new = torch.rand(min(len(x) // 10, 100_000), 8, generator=torch.Generator().manual_seed(1)).to(device)
+    seconds, note = timed(lambda: JOBS[job](x, y, x_new))
+    return round(seconds, 1), round(peak_mib()), note or ""
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, JOBS)
+    options.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
+    arguments = parse(options, JOBS)
+    row("job", "rows", "seconds", "peak MiB", "")
+    for rows in arguments.rows:
+        with tempfile.TemporaryDirectory(dir=arguments.out) as folder:
+            in_new_process(write_data, Path(folder), rows)
+            for job in arguments.parts:
+                result = in_new_process(measure, job, Path(folder), arguments.device)
+                row(job, f"{rows:,}", *map(str, result or ["failed"]))

@@ -105,7 +105,9 @@ def in_new_process(function, *arguments, limit=None):
     sender.close()
     try:
         receiver.recv()
-        return receiver.recv() if receiver.poll(limit) else None
+        result = receiver.recv() if receiver.poll(limit) else None
+        process.join(0 if result is None else 10)
+        return result
     except EOFError:
         return None
     finally:

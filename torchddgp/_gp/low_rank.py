@@ -10,7 +10,7 @@ from .features import FeatureMap
 from .stream import Pass, Piece, Pullback
 
 PANEL = 128  # Products skip the zero or repeated half of a matrix in panels this wide.
-KEPT_BYTES = 2**28
+KEPT_BYTES = 2**27
 FLOAT32_ERROR = 0.03  # Of rounding times its growth. Gradients then err by about a thousandth at most.
 
 

@@ -1,0 +1,29 @@
+site_name: torchddgp
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - How it works: method.md
+  - Choosing options: options.md
+  - GPyTorch, scikit-learn, BoTorch: integrations.md
+  - Devices, machines, large data: scaling.md
+  - Saving: saving.md
+  - Troubleshooting: troubleshooting.md
+  - API reference: api.md
+  - Benchmarks: benchmarks.md
+  - The paper's experiments: paper.md
+  - Map of the code: contributing.md
+markdown_extensions:
+  - tables
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false

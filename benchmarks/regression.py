@@ -22,7 +22,7 @@ from plots import draw
 import torchddgp as dd
 
 SETS = ("pol", "elevators", "bike", "kin40k", "protein", "keggdirected", "heaton_modis", "nyc_flights")
-EXACT_ROWS = 16_000
+EXACT_ROWS = 14_000
 
 
 def ours(x, y, x_test, limit):
@@ -101,8 +101,8 @@ def measure(arguments, name, method):
 if __name__ == "__main__":
     options = parser(__doc__, SETS)
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    options.add_argument("--limit", type=float, default=15, help="seconds of training for SGPR and SVGP")
-    options.add_argument("--deadline", type=float, default=30, help="seconds after which gpboost and higp are stopped")
+    options.add_argument("--limit", type=float, default=6, help="seconds of training for SGPR and SVGP")
+    options.add_argument("--deadline", type=float, default=15, help="seconds after which gpboost and higp are stopped")
     arguments = parse(options, SETS)
     if arguments.data is None:
         options.error("--data is required")

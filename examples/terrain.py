@@ -53,7 +53,7 @@ def draw(elevation, test, mean, deviation, landmarks, picture):
     def filled(background, values):
         return background.flatten().masked_scatter(test, values).view_as(elevation)
 
-    heights = {"cmap": "terrain", "vmin": elevation.min(), "vmax": elevation.max()}
+    heights = {"cmap": "terrain", "vmin": elevation.min().item(), "vmax": elevation.max().item()}
     blank = torch.full_like(elevation, torch.nan)
     panels = [
         ("Truth (m)", elevation, heights),
@@ -63,9 +63,9 @@ def draw(elevation, test, mean, deviation, landmarks, picture):
     ]
     figure, axes = plt.subplots(1, 4, figsize=(15, 3.3), layout="constrained")
     for axis, (title, image, style) in zip(axes, panels, strict=True):
-        figure.colorbar(axis.imshow(image, interpolation="nearest", **style), shrink=0.85)
+        figure.colorbar(axis.imshow(image.numpy(), interpolation="nearest", **style), shrink=0.85)
         axis.set(title=title, xticks=[], yticks=[])
-    axes[1].scatter(landmarks[:, 1], landmarks[:, 0], s=5, color="black")
+    axes[1].scatter(*landmarks.numpy().T[::-1], s=5, color="black")
     figure.savefig(picture, dpi=110)
     plt.close(figure)
 

@@ -14,7 +14,7 @@ from .._selection.selectors import SelectorLike, is_indices
 from .estimate import ErrorEstimator
 from .factorization import Factorization
 from .matrix import KernelLike, KernelMatrix
-from .methods import SKELETON_METHODS, Factors, two_sided
+from .methods import SKELETON_METHODS, Factors, two_sided, working_rank
 from .samples import ColumnSample
 
 FIRST_RANK = 8
@@ -69,6 +69,7 @@ def compress(
     if side != "auto" and method == "two_sided":
         raise ValueError("side does not apply to method='two_sided', which samples both sets")
 
+    flip = method != "symmetric" and (side == "x" or (side == "auto" and matrix.shape[0] > matrix.shape[1]))
     pair = isinstance(selector, tuple) and len(selector) == 2 and not isinstance(selector[0], int)
     if method == "two_sided":
         selectors = selector if isinstance(selector, tuple) and pair else (selector, selector)
@@ -76,23 +77,30 @@ def compress(
     elif samples is not None or pair:
         raise ValueError("samples, or a pair of selectors, needs method='two_sided'")
     else:
-        flip = method != "symmetric" and (side == "x" or (side == "auto" and matrix.shape[0] > matrix.shape[1]))
         build, sampled = _skeleton_builder(matrix, method, selector, flip, oversample, seed)
     if rank is None and tol is None and sampled is None:
         raise ValueError("give rank, tol or both")
     limit = min(as_count(rank, "rank") if rank is not None else sampled or RANK_LIMIT, *matrix.shape)
 
-    build = functools.partial(_within_memory, build, matrix, 3 if method == "svd" else 1, oversample, sampled or 0)
+    block_rows = sum(matrix.shape) if method == "two_sided" else matrix.shape[flip]
+    build = functools.partial(_within_memory, build, matrix, block_rows, method, oversample, sampled)
     factors = build(limit) if tol is None else _grow(build, matrix, limit, tol, seed)
     del build  # Frees the sampled columns before the factors are converted.
     return Factorization(factors.to(matrix.dtype), matrix, seed)
 
 
 def _within_memory(
-    build: Callable[[int], Factors], matrix: KernelMatrix, copies: int, oversample: float, sampled: int, rank: int
+    build: Callable[[int], Factors],
+    matrix: KernelMatrix,
+    block_rows: int,
+    method: str,
+    oversample: float,
+    sampled: int | None,
+    rank: int,
 ) -> Factors:
-    width = max(math.ceil(oversample * rank), sampled) * copies * (4 if matrix.requires_grad else 1)
-    entries = min(width, 4 * min(matrix.shape)) * (sum(matrix.shape) + rank)
+    inner = min(working_rank(rank) if method == "svd" else rank, *matrix.shape)
+    width = min(sampled or 1.5 * oversample * inner, max(matrix.shape))
+    entries = int(width * block_rows + 1.5 * inner * sum(matrix.shape)) * (4 if matrix.requires_grad else 1)
     require_memory(entries, f"a factorization of rank {rank}", "lower rank or raise tol", matrix.device)
     return build(rank)
 

@@ -39,6 +39,7 @@ class KernelMatrix:
             # A callable that holds float32 tensors refuses float64 points. Any other error comes again.
             self._input_dtype = self.dtype
             probe = self._evaluate(self.x[:1], self.y[:2])
+        self._require_finite(probe, torch.zeros(1, dtype=torch.long, device=self.device), None)
         self.requires_grad = probe.requires_grad
         self.eps = torch.finfo(probe.dtype).eps
 

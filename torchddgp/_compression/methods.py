@@ -49,9 +49,14 @@ def symmetric(sample: ColumnSample, rank: int, oversample: float) -> Factors:
     return Factors(basis, (core + core.T) / 2, rows, sample.indices, symmetric=True)
 
 
+def working_rank(rank: int) -> int:
+    """Of the factorization that `truncated_svd` starts from."""
+    return 5 * rank // 2 + 20
+
+
 def truncated_svd(sample: ColumnSample, rank: int, oversample: float) -> Factors:
     """The best approximation to a one-sided factorization of much higher rank."""
-    basis, rows = _skeleton(sample, 5 * rank // 2 + 20, oversample)
+    basis, rows = _skeleton(sample, working_rank(rank), oversample)
     wide = sample.matrix.rows(rows)
     with torch.no_grad():
         # The basis is well conditioned, so its Gram matrix loses nothing.

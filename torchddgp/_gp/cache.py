@@ -35,15 +35,15 @@ def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object)
 def module_fingerprint(modules: Sequence[nn.Module], data: Sequence[Tensor]) -> Fingerprint:
     """Covers parameters, buffers, submodules and their plain constructor options, such as a Matern's `nu`."""
     parts = [part for module in modules for part in module.modules()]
-    options = [vars(part).get(name) for part in parts for name in _argument_names(type(part))]
+    options = [vars(part).get(name) for part in parts for name in _argument_names(type(part).__init__)]
     options = [option for option in options if isinstance(option, int | float | str)]
     tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
     return fingerprint(tensors, data, *map(weakref.ref, parts), *options)
 
 
 @functools.cache
-def _argument_names(kind: Any) -> list[str]:
-    return list(inspect.signature(kind.__init__).parameters)
+def _argument_names(constructor: Callable[..., None]) -> list[str]:
+    return list(inspect.signature(constructor).parameters)
 
 
 class Cache:

@@ -193,9 +193,10 @@ class SparseGP(Core):
         """Condition on more rows (k x d, and k or k x t), keeping the hyperparameters and the landmarks.
 
         With `neighbors=0` only the new rows are read. Otherwise the next prediction makes one pass over all rows.
-        `noise` is their k known noise variances, for a `FixedNoiseGaussianLikelihood`.
+        The rows take the model's dtype. `noise` is their k known noise variances, for a `FixedNoiseGaussianLikelihood`.
         """
         new = check_rows(x, y, noise, self._team, like=self._data)
+        new = replace(new, x=new.x.to(self._x.dtype), y=new.y.to(self._y.dtype))
         earlier = self._predictor() if self.choices.neighbors == 0 else None
         self._replace_rows(
             Observations.of([torch.cat(pair) for pair in zip(self._data.columns, new.columns, strict=True)])

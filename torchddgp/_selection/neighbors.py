@@ -82,7 +82,8 @@ class _Exhaustive:
         result = torch.empty(len(queries), count, dtype=torch.long, device=queries.device)
         columns = torch.arange(len(self._right), device=queries.device)
         limits = [] if before is None else before.tolist()
-        for rows in row_chunks(len(queries), len(self._right) // 4, queries.device, least=32):
+        least = max(1, min(32, 2**24 // len(self._right)))
+        for rows in row_chunks(len(queries), len(self._right) // 4, queries.device, least):
             stop = len(self._right) if before is None else 32 * math.ceil(limits[rows.stop - 1] / 32)
             distances = as_left(queries[rows]) @ self._right[:stop].T
             if before is not None:

@@ -20,6 +20,8 @@ def draw(path, panels, columns, x_label, y_label, log_x=False):
         axis.grid(alpha=0.3)
     for axis in axes.flat[len(panels) :]:
         axis.remove()
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=min(len(lines), 2 * columns))
+    figure.legend(
+        lines.values(), lines.keys(), loc="outside lower center", ncols=min(len(lines), max(2, 3 * columns // 2))
+    )
     figure.savefig(path, dpi=80)
     plt.close(figure)

@@ -102,7 +102,7 @@ if __name__ == "__main__":
     options = parser(__doc__, SETS)
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options.add_argument("--limit", type=float, default=6, help="seconds of training for SGPR and SVGP")
-    options.add_argument("--deadline", type=float, default=15, help="seconds after which gpboost and higp are stopped")
+    options.add_argument("--deadline", type=float, default=12, help="seconds after which gpboost and higp are stopped")
     arguments = parse(options, SETS)
     if arguments.data is None:
         options.error("--data is required")

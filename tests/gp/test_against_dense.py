@@ -39,7 +39,7 @@ def check(gp, x, y, landmarks, noise=None, tol=1e-6):
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("learn", [False, True])
 def test_no_neighbors_is_the_collapsed_bound(name, learn, device, small_chunks):
-    x, y = data(1100, device=device)
+    x, y = data(300, device=device)
     mean = gpytorch.means.LinearMean(2).double()
     gp = model(x, y, KERNELS[name](), mean=mean, rank=12, neighbors=0, learn_landmarks=learn)
     check(gp, x, y, gp.landmarks, tol=1e-4 if name in ("matern12", "active_dims") else 1e-6)

@@ -9,6 +9,7 @@ from .._runtime import row_chunks
 from .features import FeatureMap
 from .stream import Pass, Piece, Pullback
 
+LEAST_ROWS = 2048  # In a chunk; shorter products run slower.
 PANEL = 128  # Products skip the zero or repeated half of a matrix in panels this wide.
 KEPT_BYTES = 2**27
 FLOAT32_ERROR = 0.03  # Of rounding times its growth. Gradients then err by about a thousandth at most.
@@ -17,7 +18,7 @@ FLOAT32_ERROR = 0.03  # Of rounding times its growth. Gradients then err by abou
 class LowRankPass(Pass):
     def __init__(self, x: Tensor, features: FeatureMap, dtype: torch.dtype) -> None:
         rank = len(features.points)
-        self.pieces = row_chunks(len(x), max(rank, x.shape[1]), x.device, least=1024)
+        self.pieces = row_chunks(len(x), max(rank, x.shape[1]), x.device, LEAST_ROWS)
         self._dtype = dtype
         self._whitening = features.whitening.detach().to(dtype).contiguous()
         panel = max(PANEL, rank // 4) if x.device.type == "cpu" else rank

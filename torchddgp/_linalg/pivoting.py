@@ -56,8 +56,8 @@ def residual_energy(matrix: Tensor, coordinates: Tensor, directions: Tensor) -> 
     """The squared norms of the rows of `matrix - coordinates @ directions`."""
     energy = matrix.new_empty(len(matrix))
     for rows in row_chunks(len(matrix), matrix.shape[1], matrix.device):
-        residual = torch.addmm(matrix[rows], coordinates[rows], directions, alpha=-1)
-        energy[rows] = residual.square_().sum(1)
+        residual = matrix[rows].clone()  # Keeps the layout, where addmm would transpose contiguous columns.
+        energy[rows] = residual.addmm_(coordinates[rows], directions, alpha=-1).square_().sum(1)
     return energy
 
 

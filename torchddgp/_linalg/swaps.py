@@ -132,7 +132,7 @@ def _interpolate(
     if energy is None:
         total = row_energy(matrix)
         energy = (total - row_energy(coordinates)).clamp_min_(0)
-        if EPS * total.max() * reach.max() > 1e-5:  # Subtraction would lose the residuals.
+        if EPS * total.max() * reach.max() > 1e-3:  # Subtraction would lose the residuals.
             energy = residual_energy(matrix, coordinates, directions.T)
     basis = torch.linalg.solve_triangular(triangle.T, coordinates, upper=False, left=False, out=coordinates)
     basis[rows] = identity

@@ -64,12 +64,14 @@ class GreedySelection:
     def _sleeping_cut(self, bar: Tensor, wanted: int) -> Tensor:
         """Distances only fall, so rows under a cut need no update while some row is above it. Any cut is exact.
 
-        The best one is the last pick's distance, forecast from the dimension; failing that, one that keeps a seventh.
+        The best one is the last pick's distance, which few dimensions let us forecast; else one that keeps a seventh.
         """
-        sample = self._gaps[:: len(self._gaps) // 1021].sort().values
-        done = self._earlier + len(self.indices)
-        forecast = torch.maximum(0.9 * sample[-1] * (done / (done + wanted)) ** (2 / (self._left.shape[1] - 2)), bar)
+        sample, dimensions = self._gaps[:: len(self._gaps) // 1021].sort().values, self._left.shape[1] - 2
         seventh = torch.maximum(sample[-len(sample) // 7], bar)
+        if dimensions > 6:
+            return seventh
+        done = self._earlier + len(self.indices)
+        forecast = torch.maximum(0.9 * sample[-1] * (done / (done + wanted)) ** (2 / dimensions), bar)
         return torch.where(forecast < sample[2 * len(sample) // 5], seventh, torch.minimum(forecast, seventh))
 
     def _shortlist(self, rows: Tensor) -> "GreedySelection":

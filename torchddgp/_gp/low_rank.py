@@ -12,7 +12,6 @@ from .stream import Pass, Piece, Pullback
 LEAST_ROWS = 2048  # In a chunk; shorter products run slower.
 PANEL = 128  # Products skip the zero or repeated half of a matrix in panels this wide.
 KEPT_BYTES = 2**27
-FLOAT32_ERROR = 0.03  # Of rounding times its growth. Gradients then err by about a thousandth at most.
 
 
 class LowRankPass(Pass):
@@ -80,16 +79,3 @@ class LowRankPass(Pass):
         noise = effective_noise(piece.noise, prior)
         entries = piece.covariance.cross(points.to(self._dtype), piece.features.points.to(self._dtype))
         return entries, 1 / noise, torch.stack([noise.log().sum(), (prior / noise).sum()])
-
-
-@torch.no_grad()
-def working_dtype(covariance: Covariance, features: FeatureMap, x: Tensor, noise: Tensor) -> torch.dtype:
-    """float32 for float32 data, where whitening and the noise cannot blow its rounding up; else float64."""
-    if x.dtype == torch.float64 or covariance.nu in (None, 0.5) or not len(x):
-        return torch.float64
-    scale = covariance.diagonal(features.points)[0]
-    inverse_trace = scale * features.whitening.square().sum()
-    reach = 1 + features.points.square().sum(1).mean()
-    growth = torch.maximum(inverse_trace, 30 * reach * scale / noise.min())
-    safe = (torch.finfo(torch.float32).eps * growth < FLOAT32_ERROR) & (scale.log().abs() < 20)
-    return torch.float32 if safe else torch.float64

@@ -45,7 +45,10 @@ class Table(NamedTuple):
 
 
 class NeighborPass(Pass):
-    def __init__(self, layout: Layout) -> None:
+    """`dtype` is that of the terms' small matrices. Features, the head and all sums are in float64."""
+
+    def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
+        self._dtype = dtype
         self._sets: list[Tensor | None] = [None] * (layout.head > 0) + layout.sets
         self.pieces = [slice(layout.head)] * (layout.head > 0) + layout.tables
         self._small = 0 < sum(sets.numel() * sets.shape[1] for sets in layout.sets) + layout.head <= KEPT_ENTRIES
@@ -62,7 +65,8 @@ class NeighborPass(Pass):
             gram, log_variance = _Head.apply(rank, covariance.gram(table.points), *table)
         else:
             keep = self._small and torch.is_grad_enabled()
-            gram, log_variance = _Terms.apply(covariance, rank, sets, keep, *table, *covariance.values)
+            parts = (part.to(self._dtype) for part in table)
+            gram, log_variance = _Terms.apply(covariance, rank, sets, keep, *parts, *covariance.values)
         return gram, torch.stack([log_variance, torch.zeros_like(log_variance)])
 
 
@@ -116,15 +120,16 @@ class _Terms(torch.autograd.Function):
         table = Table(*(part.detach() for part in inputs[:3]))
         ctx.covariance = covariance.with_values(as_leaves(inputs[3:], ctx.needs_input_grad[7:]))
         width = table.vectors.shape[1]
-        ctx.chunks = row_chunks(
-            len(sets), 2 * sets.shape[1] * max(sets.shape[1], width // 2, table.points.shape[1]), sets.device
-        )
+        entries = sets.shape[1] * max(sets.shape[1], width // 2, table.points.shape[1])
+        ctx.chunks = row_chunks(len(sets), entries * table.vectors.element_size() // 4, sets.device)
         ctx.table, ctx.sets, ctx.rank, ctx.kept = table, sets, rank, {}
-        gram, log_variance = table.vectors.new_zeros(width, width), table.vectors.new_zeros(())
+        gram = table.vectors.new_zeros(width, width, dtype=torch.float64)
+        log_variance = gram.new_zeros(())
         for number, terms in enumerate(ctx.chunks):
             chunk = _whiten(ctx.covariance, table, sets[terms], rank, keep)
-            gram.addmm_(chunk.whitened.T, chunk.whitened)
-            log_variance += 2 * chunk.factor[:, -1, -1].log().sum()
+            whitened = chunk.whitened.double()
+            gram.addmm_(whitened.T, whitened)
+            log_variance += 2 * chunk.factor[:, -1, -1].double().log().sum()
             if keep:
                 ctx.kept[number] = chunk
         return gram, log_variance
@@ -142,7 +147,7 @@ class _Terms(torch.autograd.Function):
             rows, gram, factor, weights, whitened = ctx.kept.pop(number, None) or _whiten(
                 ctx.covariance, table, sets, rank, True
             )
-            grad_whitened = whitened @ both
+            grad_whitened = (whitened.double() @ both).to(whitened.dtype)
             # The gradient by R is the symmetric part of `partner @ weights'`.
             pulled = solve_lower(factor, rows.vectors @ grad_whitened[..., None]).neg_()
             pulled[:, -1] = grad_log + pulled[:, -1] / 2

@@ -11,9 +11,10 @@ from .._linalg.factor import cholesky, identity_like, solve_lower
 from .features import FeatureMap
 from .hyperparameters import Hyperparameters
 from .layout import Layout
-from .low_rank import LowRankPass, working_dtype
+from .low_rank import LowRankPass
 from .neighbor_terms import NeighborPass
 from .observations import Observations
+from .precision import working_dtype
 from .team import Team
 
 
@@ -23,6 +24,10 @@ class Sums:
 
     gram: Tensor  # (m + t) x (m + t), of whitened features and residuals
     scalars: Tensor  # log variances, prior variances over the noise, terms of merged repeats, rows
+
+    @classmethod
+    def of_pass(cls, gram: Tensor, scalars: Tensor, rows: int) -> "Sums":
+        return cls(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), rows)]))
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.gram + other.gram, self.scalars + other.scalars)
@@ -59,9 +64,24 @@ class Sums:
 def low_rank_sums(
     covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor, *, precise: bool
 ) -> Sums:
-    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise)
+    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise, whitens=True)
     gram, scalars = LowRankPass(x, features, dtype).run(covariance, features, x, residual, noise)
-    return Sums(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), len(x))]))
+    return Sums.of_pass(gram, scalars, len(x))
+
+
+def _neighbor_sums(
+    covariance: Covariance,
+    features: FeatureMap,
+    x: Tensor,
+    residual: Tensor,
+    noise: Tensor,
+    layout: Layout,
+    *,
+    precise: bool,
+) -> Sums:
+    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise, whitens=False)
+    gram, scalars = NeighborPass(layout, dtype).run(covariance, features, x, residual, noise)
+    return Sums.of_pass(gram, scalars, len(layout.terms))
 
 
 def total_sums(
@@ -71,7 +91,7 @@ def total_sums(
     layout: Layout | None,
     team: Team,
     *,
-    precise: bool = False,
+    precise: bool = True,
 ) -> Sums:
     """Over the terms of `layout`, or over all `rows` with no neighbours, and over all processes."""
     points, whitening, *values = team.share([features.points, features.whitening, *state.values])
@@ -80,8 +100,7 @@ def total_sums(
     if layout is None:
         sums = low_rank_sums(*inputs, precise=precise)
     else:
-        gram, scalars = NeighborPass(layout).run(*inputs)
-        sums = Sums(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), len(layout.terms))]))
+        sums = _neighbor_sums(*inputs, layout, precise=precise)
     if rows.counts is not None and rows.scatter is not None:
         terms = slice(None) if layout is None else layout.terms
         counts, scatter = rows.counts[terms], rows.scatter[terms]
@@ -99,7 +118,7 @@ def loss_per_value(
     state: Hyperparameters, features: FeatureMap, rows: Observations, layout: Layout | None, team: Team
 ) -> Tensor:
     """The negative log density, with the variational penalty if there are no neighbours, for each row and output."""
-    sums = total_sums(state, features, rows, layout, team)
+    sums = total_sums(state, features, rows, layout, team, precise=False)
     loss = sums.negative_log_density(features) / len(state.scales)
     if layout is None:
         loss = loss + sums.penalty(features)

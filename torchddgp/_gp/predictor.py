@@ -62,7 +62,7 @@ class Predictor:
     def updated(self, rows: Observations, team: Team) -> "Predictor":
         """With more rows, for a model with no neighbours."""
         old = self.posterior
-        sums = old.sums + total_sums(self.state, old.features, rows, None, team, precise=True)
+        sums = old.sums + total_sums(self.state, old.features, rows, None, team)
         known_noise = self.known_noise + _total_known_noise(rows, team)
         return replace(self, posterior=Posterior(old.features, sums, old.correction), known_noise=known_noise)
 
@@ -95,7 +95,7 @@ def build_predictor(
     exact = neighbors and team.group is None and prediction_neighbors >= len(rows)
     if sums is None and not exact:
         layout = Layout.of(state.covariance.coordinates(rows.x), neighbors, len(features.points)) if neighbors else None
-        sums = total_sums(state, features, rows, layout, team, precise=True)
+        sums = total_sums(state, features, rows, layout, team)
         del layout
     widens = options.prediction_neighbors is None and prediction_neighbors < GAP_NEIGHBORS < model._size
     gap = gap_distance(state.covariance, rows, team) if widens and not exact else math.inf

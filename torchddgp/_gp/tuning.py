@@ -216,6 +216,6 @@ class _Trial:
         team = self._model._team
         terms = terms[team.split(len(terms))]
         if self._found is None:
-            return total_sums(self._state, features, self._rows[terms], None, team, precise=True)
+            return total_sums(self._state, features, self._rows[terms], None, team)
         layout = Layout.of(self._points, self._neighbors, len(features.points), terms, found=self._found)
         return total_sums(self._state, features, self._rows, layout, team)

@@ -72,12 +72,14 @@ class _Fused(torch.autograd.Function):
         a, b, scale, entries, slope = ctx.saved_tensors
         grad_scale = torch.dot(grad.reshape(-1), entries.reshape(-1)) / scale if ctx.needs_input_grad[2] else None
         pull = grad * slope
+        if b is None:
+            pull = (pull + pull.mT).mul_(-2 * ctx.factor)
+            pull.diagonal(dim1=-2, dim2=-1).sub_(pull.sum(-1))
+            return pull @ a, None, grad_scale, None, None, None
 
         def towards(points: Tensor, others: Tensor, pull: Tensor) -> Tensor:
             sums = pull @ torch.cat([others, torch.ones_like(others[..., :1])], -1)
             return (points * sums[..., -1:] - sums[..., :-1]) * (2 * ctx.factor)
 
-        if b is None:
-            return towards(a, a, pull + pull.mT), None, grad_scale, None, None, None
         grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
         return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None

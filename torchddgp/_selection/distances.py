@@ -34,6 +34,10 @@ def squared_distances(a: Tensor, b: Tensor, most: float | None = None, direct: b
     if direct:
         return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_().clamp_(0, most)
     slack = 4 * torch.finfo(a.dtype).eps
+    if a is b and a.shape[-2] < 3 * a.shape[-1]:  # With few points, passes over the product cost less than copies.
+        products = a @ a.mT
+        norms = products.diagonal(dim1=-2, dim2=-1) * (1 - slack)
+        return (norms[..., None] + norms[..., None, :]).sub_(products, alpha=2).clamp_(0, most)
     return (as_left(a, slack) @ as_right(b, slack).mT).clamp_(0, most)
 
 

@@ -42,5 +42,5 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("torchddgp._gp.low_rank.LEAST_ROWS", 128)
     monkeypatch.setattr("torchddgp._gp.low_rank.KEPT_BYTES", 0)
     monkeypatch.setattr("torchddgp._gp.layout.TABLE_ENTRIES", 2**11)
-    monkeypatch.setattr("torchddgp._gp.corrections.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._gp.neighbor_correction.TABLE_ENTRIES", 2**11)
     monkeypatch.setattr("torchddgp._gp.neighbor_terms.KEPT_ENTRIES", 0)

@@ -143,11 +143,12 @@ def test_the_interpolative_form_equals_its_formulas():
 
 
 @pytest.mark.parametrize(("lengthscale", "noise"), [(0.5, 0.1), (2.0, 0.02), (30.0, 0.02), (0.5, 1e-6)])
-def test_float32_data_gives_the_float64_loss(lengthscale, noise, device):
+@pytest.mark.parametrize(("rank", "neighbors"), [(400, 0), (40, 12)])
+def test_float32_data_gives_the_float64_loss(rank, neighbors, lengthscale, noise, device):
     x, y = data(3000, 8, torch.float32, device)
     kernel = matern(columns=8, lengthscale=lengthscale)
-    single = model(x, y, kernel, rank=400, neighbors=0, likelihood=likelihood(noise))
-    double = model(x.double(), y.double(), kernel, rank=400, neighbors=0, likelihood=likelihood(noise))
+    single = model(x, y, kernel, rank=rank, neighbors=neighbors, likelihood=likelihood(noise))
+    double = model(x.double(), y.double(), kernel, rank=rank, neighbors=neighbors, likelihood=likelihood(noise))
     assert single.loss().dtype == torch.float32
     close(single.loss(), double.loss(), 1e-4)
     close(gradient(single.loss(), single.parameters()), gradient(double.loss(), double.parameters()), 1e-3)

@@ -131,6 +131,33 @@ def test_edits_reselection_states_copies_and_fantasies_are_followed():
         assert loss(other.train()).isfinite()
 
 
+class NetworkGP(UserGP):
+    def __init__(self, x, y):
+        network, noise = torch.nn.Linear(2, 2).double(), likelihood()
+        super().__init__(x, y, noise, dd.CompressedKernel(matern(), network(x), noise, rank=15))
+        self.network = network
+
+    def forward(self, x):
+        return super().forward(self.network(x))
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("mean", [gpytorch.means.ConstantMean, lambda: gpytorch.means.LinearMean(2)])
+@pytest.mark.parametrize("part", ["mean", "network"])
+def test_an_edit_to_what_forward_uses_is_followed(part, mean, batch):
+    gp, x_new = NetworkGP(*data()), points(7).expand(*batch, -1, -1)
+    gp.mean = mean().double()
+    before = gp.eval()(x_new).mean
+    posterior = gp.prediction_strategy._cache._result
+    gp(points(100))
+    assert gp.prediction_strategy._cache._result is posterior
+    with torch.no_grad():
+        next(getattr(gp, part).parameters()).add_(0.5)
+    after = gp(x_new).mean
+    assert not torch.allclose(after, before)
+    close(after, gp.train().eval()(x_new).mean)
+
+
 @pytest.mark.parametrize("wrap", [ScaleKernel, lambda k: k + RBFKernel(), lambda k: RBFKernel() * k])
 def test_inside_another_kernel_it_says_why_not(wrap):
     gp = build(*data(50), wrap=wrap)

@@ -14,13 +14,14 @@ from gpytorch.mlls import AddedLossTerm
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
-from .._inputs import Array, as_count, as_indices, as_points
+from .._inputs import Array, as_count, as_points
 from .._kernels.covariance import Covariance, require_plain_kernel
 from .._linalg.factor import require_sound
 from .._linalg.operators import LowRankOperator
 from .._runtime import full_precision
-from .._selection.selectors import SelectorLike, is_indices
-from .features import CANDIDATES, FeatureMap, choose_landmarks, independent, replace_points, resize_like
+from .._selection.selectors import SelectorLike
+from .features import FeatureMap
+from .landmarks import candidate_rows, landmarks_among, replace_points, resize_like
 from .objective import low_rank_sums
 from .strategy import NOT_OUTERMOST, CompressedStrategy, training_inputs
 from .team import Team
@@ -83,15 +84,10 @@ class CompressedKernel(Kernel):
         if train_x is not None:
             x = as_points(train_x, "train_x").detach()
             x = x if self.active_dims is None else x[:, self.active_dims.to(x.device)]
-            if is_indices(self._selector):
-                self._points.candidates = x[as_indices(self._selector, "selector", len(x), x.device)[: self._rank]]
-            else:
-                self._points.candidates = Team().sample([x], max(CANDIDATES, 4 * self._rank), self._seed)[0].clone()
-        landmarks = self._points.candidates
-        covariance = Covariance(self.base_kernel, landmarks)
-        if not is_indices(self._selector):
-            landmarks = choose_landmarks(covariance, landmarks, self._rank, self._selector, self._seed)
-        landmarks = landmarks.clone() if self.batch_shape else independent(covariance, landmarks)
+            self._points.candidates = candidate_rows(x, self._rank, self._selector, self._seed, Team()).clone()
+        candidates = self._points.candidates
+        covariance = Covariance(self.base_kernel, candidates)
+        landmarks = landmarks_among(covariance, candidates, self._rank, self._selector, self._seed)
         self._points.landmarks = replace_points(self._points.landmarks, landmarks)
         return self
 

@@ -16,8 +16,9 @@ from .._kernels.snapshot import Snapshot
 from .._selection.selectors import SelectorLike
 from .arguments import check_noise
 from .defaults import Moments, default_kernel, default_likelihood, default_mean
-from .features import CANDIDATES, FeatureMap, choose_landmarks, choose_skeleton, independent, replace_points
+from .features import FeatureMap
 from .hyperparameters import Hyperparameters, known_noise, learned_noise
+from .landmarks import candidate_rows, choose_skeleton, landmarks_among, replace_points
 from .layout import Layout
 from .objective import loss_per_value
 from .observations import Observations
@@ -120,12 +121,9 @@ class Core(gpytorch.Module):
         if isinstance(self.landmarks, nn.Parameter) and not self.landmarks.requires_grad:
             return  # Learned, and then frozen.
         covariance = self._covariance()
-        (candidates,) = self._team.sample([self._x], max(CANDIDATES, 4 * rank), self._seed)
-        if isinstance(self._selector, Tensor):
-            (landmarks,) = self._team.take([self._x], self._selector[:rank].to(candidates.device))
-        else:
-            landmarks = choose_landmarks(covariance, candidates, rank, self._selector, self._seed)
-        landmarks = independent(covariance, landmarks)
+        candidates = candidate_rows(self._x, rank, self._selector, self._seed, self._team)
+        landmarks = landmarks_among(covariance, candidates, rank, self._selector, self._seed)
         if self._skeleton is not None:
-            self._skeleton = choose_skeleton(covariance, candidates, landmarks)
+            sample = candidate_rows(self._x, rank, "uniform", self._seed, self._team)
+            self._skeleton = choose_skeleton(covariance, sample, landmarks)
         self.landmarks = replace_points(self.landmarks, landmarks)

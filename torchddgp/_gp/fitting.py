@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from gpytorch.means import ConstantMean
@@ -15,41 +15,21 @@ from .._runtime import Random
 from .._selection.neighbors import TREE_DIMENSIONS
 from .core import Core
 from .defaults import is_default
-from .features import choose_landmarks
 from .hyperparameters import learned_noise
+from .landmarks import choose_landmarks
 from .layout import Layout
 from .observations import Observations
 from .optimizer import LBFGS, Outcome
 from .parameters import FreeParameters
+from .schedule import Stage, schedule_for
 from .starts import promising_starts
 
 Loss = Callable[[], Tensor]
 
 POOL = 2**16  # Rows that terms and their neighbours come from; four times as many where a k-d tree is fast.
 TOLERANCE = 1e-3  # In nats for each row, over three steps.
-
-
-@dataclass(frozen=True)
-class Stage:
-    terms: int
-    evaluations: int
-    neighbors: int = 0
-    rank: int = 0
-    head: int = 0  # Rows treated exactly. Lying far apart, they tell about the long range.
-    early: bool = False
-
-
-START = Stage(500, 0, 12, 24, 64)
-STAGES = [
-    Stage(1000, 16, 16, 32, 128, early=True),
-    Stage(3000, 9, 16, 48, 128, early=True),
-    Stage(16000, 6, 12, 64, 640),
-]
-LOW_RANK_START = Stage(2000, 0)
-LOW_RANK_STAGES = [Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(POOL, 30)]
 LANDMARK_EVALUATIONS = 115
 LANDMARK_LEASH = 3e-3
-EXACT_ROWS = 2600  # Up to here, the last stage is the exact likelihood.
 
 
 def sample_pool(model: Core, effort: float) -> Observations:
@@ -69,61 +49,59 @@ class Fitter:
         # Rows far closer than even a line of them would be are copies that were rounded differently.
         merged = pool.merged(deviation * min(1e-4, 0.05 / len(pool))).with_copies_counted_once()
         self._rows = merged.shuffled(model._seed)
-        self._learns_landmarks = model.landmarks.requires_grad
+        self._schedule = schedule_for(len(self._rows), neighbors, neighbors >= model._size - 1, effort)
 
     def run(self) -> None:
-        model = self._model
-        free = self._free_parameters(held=[model.landmarks])
-        outcome = Outcome(0.0, 0.0)
-        if free.parameters:
-            first, second, last = self._stages()
-            optimizer = self._best_start(free, first)
+        outcome = self._fit_hyperparameters()
+        if self._model.landmarks.requires_grad:
+            outcome = self._learn_landmarks()
+        if outcome is not None:
+            self._warn_if_doubtful(outcome)
+
+    def _fit_hyperparameters(self) -> Outcome | None:
+        free = self._free_parameters(held=[self._model.landmarks])
+        if not free.parameters:
+            return None
+        outcome, optimizer = self._best_start(free)
+        if self._model.landmarks.requires_grad and not self._neighbors:
+            return outcome  # Learning the landmarks takes the place of the later stages.
+        for stage, settled in ((self._schedule.second, 1.5 * TOLERANCE), (self._schedule.last, 8 * TOLERANCE)):
             # A large gain means that the metric has moved, and with it the best landmarks and neighbours.
-            later = [(second, 1.5 * TOLERANCE), (last, 8 * TOLERANCE)]
-            for stage, settled in [] if self._learns_landmarks and not self._neighbors else later:
-                for _ in range(math.ceil(4 * self._effort)):
-                    outcome = self._descend(free, optimizer, stage)
-                    if outcome.recent_gain < settled:
-                        break
-        if self._learns_landmarks:
-            model._choose_landmarks(self._rank)
-            free = self._free_parameters(held=[])
-            optimizer, last = LBFGS(free.read()), self._stages()[-1]
-            self._descend(free, optimizer, replace(last, evaluations=LANDMARK_EVALUATIONS, early=True), moving=True)
-            outcome = self._descend(free, optimizer, replace(last, evaluations=5), moving=True)
+            for _ in range(math.ceil(4 * self._effort)):
+                outcome = self._descend(free, optimizer, stage)
+                if outcome.recent_gain < settled:
+                    break
+        return outcome
+
+    def _learn_landmarks(self) -> Outcome:
+        self._model._choose_landmarks(self._rank)
+        free = self._free_parameters(held=[])
+        optimizer, stage = LBFGS(free.read()), replace(self._schedule.last, moves_landmarks=True)
+        self._descend(free, optimizer, replace(stage, evaluations=LANDMARK_EVALUATIONS, early=True))
+        return self._descend(free, optimizer, replace(stage, evaluations=5))
+
+    def _warn_if_doubtful(self, outcome: Outcome) -> None:
+        model = self._model
         if outcome.recent_gain > 20 * TOLERANCE:
             warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
         constant_loss = float(model._targets.spread.log().mean()) + math.log(2 * math.pi * math.e) / 2
         absorbed = learned_noise(model.likelihood).item() > 0.95 * model._variance().item()
-        if free.parameters and len(self._rows) >= 30 and (absorbed or abs(outcome.loss - constant_loss) < 0.01):
+        if len(self._rows) >= 30 and (absorbed or abs(outcome.loss - constant_loss) < 0.01):
             warn_accuracy(
                 "the fitted noise explains nearly all of y, so predictions are close to a constant. If y does depend "
                 "on x, pass a kernel that starts from a shorter lengthscale, or raise effort"
             )
 
-    def _stages(self) -> list[Stage]:
-        if not self._neighbors:
-            return LOW_RANK_STAGES
-        *early, last = STAGES
-        rows = len(self._rows)
-        if self._neighbors >= self._model._size - 1 and rows <= EXACT_ROWS * self._effort ** (1 / 3):
-            return [*early, Stage(rows, 20, rows, 1, rows)]
-        # With fewer rows than terms, the same work buys a closer approximation.
-        spare = min(3.0, max(1.0, last.terms / rows)) * self._effort**0.25
-        sizes = (last.evaluations * spare**0.5, last.neighbors * spare**0.5, last.rank * spare**0.7, last.head * spare)
-        evaluations, neighbors, rank, head = map(round, sizes)
-        return [*early, Stage(last.terms, evaluations, neighbors, rank, head)]
-
-    def _best_start(self, free: FreeParameters, stage: Stage) -> LBFGS:
+    def _best_start(self, free: FreeParameters) -> tuple[Outcome, LBFGS]:
         """Take each promising start through the first stage, and go on from the best."""
-        layout, results = START if self._neighbors else LOW_RANK_START, []
-        for point in promising_starts(self._model, free, len(self._rows), lambda: self._lay_out(layout)):
+        results = []
+        for point in promising_starts(self._model, free, len(self._rows), lambda: self._lay_out(self._schedule.start)):
             free.write(point)
             optimizer = LBFGS(point)
-            results.append((self._descend(free, optimizer, stage).loss, optimizer))
-        optimizer = min(results, key=lambda result: result[0])[1]
+            results.append((self._descend(free, optimizer, self._schedule.first), optimizer))
+        outcome, optimizer = min(results, key=lambda result: result[0].loss)
         free.write(optimizer.point)
-        return optimizer
+        return outcome, optimizer
 
     def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
         model = self._model
@@ -133,17 +111,19 @@ class Fitter:
         return FreeParameters(model, units, held, model._reference.device)
 
     @torch.no_grad()
-    def _lay_out(self, stage: Stage, moving: bool = False) -> Loss:
+    def _lay_out(self, stage: Stage) -> Loss:
         """Choose landmarks, terms and neighbours in the kernel's present metric."""
         model, rows, team = self._model, self._rows, self._model._team
         count = min(len(rows), round(stage.terms * self._effort))
         if not self._neighbors:
             share = rows[:count][team.split(count)]
-            if not moving:
+            if not stage.moves_landmarks:
                 model._choose_landmarks(self._rank)
             return lambda: model._loss_on(share, None)
         covariance = model._covariance()
-        landmarks = None if moving else choose_landmarks(covariance, rows.x[:4096], stage.rank, "d2", model._seed)
+        landmarks = None
+        if not stage.moves_landmarks:
+            landmarks = choose_landmarks(covariance, rows.x[:4096], stage.rank, "d2", model._seed)
         neighbors = min(stage.neighbors, self._neighbors)
         head = max(min(stage.head, len(rows)), neighbors + 1)
         terms = head + Random(model._seed, rows.x.device).subset(max(len(rows) - head, 0), count).sort().values
@@ -154,43 +134,40 @@ class Fitter:
         layout = Layout.of(covariance.coordinates(rows.x), neighbors, rank, terms, head)
         return lambda: model._loss_on(rows, layout, landmarks)
 
-    def _straying(self) -> list[Tensor]:
-        """Normal priors on the spread of the log lengthscales, and on the log output scale.
-
-        On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
-        """
-        model = self._model
-        if smoothness(model.kernel) is None or model.feature_extractor is not None:
-            return []
-        spread = model._active_spread()
-        logs = (unscaled(model.kernel).lengthscale[0].to(spread) / spread).log()
-        straying = [logs - logs.mean()]
-        if unscaled(model.kernel) is not model.kernel:
-            straying.append((model.kernel.outputscale.to(spread) / model._variance().detach()).log())
-        return [term.square().sum() / 2 for term in straying]
-
-    def _descend(self, free: FreeParameters, optimizer: LBFGS, stage: Stage, moving: bool = False) -> Outcome:
-        fit = self._lay_out(stage, moving)
-
-        # The user's own kernel ends with the user's own objective.
-        leashed = stage.early or is_default(self._model.kernel, "outputscale")
-        weights = [leashed * strength / min(stage.terms, len(self._rows)) for strength in (1, 2)]
-        if moving and stage.early:
-            # A Matern bound is nearly flat as the scale and the lengthscales grow together, into float64's cost.
-            weights[1] = LANDMARK_LEASH
-
-        def loss() -> Tensor:
-            return fit() + sum(weight * term for weight, term in zip(weights, self._straying(), strict=False))
+    def _descend(self, free: FreeParameters, optimizer: LBFGS, stage: Stage) -> Outcome:
+        fit = self._lay_out(stage)
 
         def objective(point: Tensor) -> tuple[float, Tensor]:
             self._tick()
-            result = self._model._team.from_first(free.differentiate(loss, point))
+            result = free.differentiate(lambda: fit() + self._leash(stage), point)
+            result = self._model._team.from_first(result)
             return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
 
+        evaluations = max(2, round(stage.evaluations * self._effort**0.5))
+        tolerance = TOLERANCE / self._effort / (100 if stage.moves_landmarks else 1)
         try:
-            evaluations = max(2, round(stage.evaluations * self._effort**0.5))
-            outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort / (100 if moving else 1))
+            outcome = optimizer.minimize(objective, evaluations, tolerance)
         finally:
             free.write(optimizer.point)
         require_sound(optimizer.point.new_tensor(outcome.loss), "the loss at the starting values")
         return outcome
+
+    def _leash(self, stage: Stage) -> Tensor | float:
+        """Normal priors on the spread of the log lengthscales, and on the log output scale.
+
+        On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
+        """
+        model, kernel = self._model, self._model.kernel
+        if smoothness(kernel) is None or model.feature_extractor is not None:
+            return 0.0
+        if not stage.early and not is_default(kernel, "outputscale"):
+            return 0.0  # The user's own kernel ends with the user's own objective.
+        weight, spread = 1 / min(stage.terms, len(self._rows)), model._active_spread()
+        logs = (unscaled(kernel).lengthscale[0].to(spread) / spread).log()
+        penalty = weight * (logs - logs.mean()).square().sum()
+        if unscaled(kernel) is not kernel:
+            # With moving landmarks, a Matern bound is nearly flat as the scale and the lengthscales grow together,
+            # into float64's cost.
+            weight = LANDMARK_LEASH if stage.moves_landmarks and stage.early else 2 * weight
+            penalty = penalty + weight * (kernel.outputscale.to(spread) / model._variance().detach()).log().square()
+        return penalty / 2

@@ -21,9 +21,9 @@ from . import saving
 from .arguments import Options, check_modules, check_new_points, check_noise, check_rows
 from .cache import Cache, Fingerprint, fingerprint, module_fingerprint
 from .core import Core
-from .features import resize_like
 from .fitting import Fitter, sample_pool
 from .hyperparameters import known_noise
+from .landmarks import resize_like
 from .layout import Layout
 from .objective import Sums
 from .observations import Observations

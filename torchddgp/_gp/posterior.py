@@ -6,9 +6,10 @@ from torch import Tensor
 from .._errors import NumericalError
 from .._linalg.factor import NUGGET, identity_like, require_sound, solve_lower, solve_transposed
 from .._runtime import full_precision, require_memory, row_chunks
-from .corrections import Correction, ShardedCorrection
+from .corrections import Correction
 from .features import FeatureMap
 from .objective import Sums
+from .sharded_correction import ShardedCorrection
 
 ROUNDING = 1e4 * NUGGET  # A variance this far below zero, as a share of the prior's, is no rounding error.
 

@@ -12,13 +12,15 @@ from .._linalg.factor import effective_noise, require_sound
 from .._runtime import row_chunks
 from .arguments import Options
 from .core import Core
-from .corrections import GAP_NEIGHBORS, Correction, ExactCorrection, ShardedCorrection, correction_for, gap_distance
+from .corrections import Correction, ExactCorrection
 from .distribution import latent_distribution
 from .hyperparameters import Hyperparameters
 from .layout import Layout
+from .neighbor_correction import GAP_NEIGHBORS, correction_for, gap_distance
 from .objective import Sums, total_sums
 from .observations import Observations
 from .posterior import Posterior
+from .sharded_correction import ShardedCorrection
 from .team import Team, owners_by_cell
 
 

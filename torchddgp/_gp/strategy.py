@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
 from linear_operator import LinearOperator
 from linear_operator.operators import ZeroLinearOperator
@@ -23,16 +25,30 @@ NOT_OUTERMOST = (
     "CompressedKernel must be the model's whole covariance, with lazily_evaluate_kernels on: anything around it "
     "would escape its bound and its posterior. Put the ScaleKernel, sum or product inside it, as its base_kernel"
 )
+NO_BATCHES = "CompressedKernel cannot train or condition a batch of models; use one for each"
 
 
 def training_inputs(prior: MultivariateNormal, targets: Tensor, noise: LinearOperator) -> tuple[Tensor, Tensor, Tensor]:
     """The kernel's inputs (n x d), the residuals (n x 1) and the noise (n)."""
     if prior.batch_shape or targets.ndim != 1 or noise.ndim > 2:
-        raise NotImplementedError("CompressedKernel cannot train or condition a batch of models; use one for each")
+        raise NotImplementedError(NO_BATCHES)
     if isinstance(noise, ZeroLinearOperator):
         raise ValueError("the likelihood's fixed noise does not have one value for each training row")
     x = as_points(prior.lazy_covariance_matrix.x1, "train_x")
     return x, as_targets(targets, "train_y", x).double() - prior.loc.double()[:, None], noise.diagonal().double()
+
+
+def _probe(mean: Tensor, x: Tensor) -> Tensor:
+    """A copy of some 64 rows of the prior mean (n) and the kernel's inputs (n x d), side by side."""
+    step = max(1, len(x) // 64)
+    return torch.cat([mean[::step, None], x[::step]], 1).detach()
+
+
+def _alike(new: Tensor, old: Tensor) -> bool:
+    """To rounding, since a network's last digits change with the size of its batch."""
+    if (new.dtype, new.device) != (old.dtype, old.device):
+        return False
+    return bool(((new - old).abs() <= 32 * torch.finfo(old.dtype).eps * old.abs().amax(0)).all())
 
 
 class CompressedStrategy:
@@ -47,11 +63,13 @@ class CompressedStrategy:
     ) -> None:
         if not getattr(train_prior_dist.lazy_covariance_matrix.kernel, "_approximates", False):
             raise NotImplementedError(NOT_OUTERMOST)
+        if train_prior_dist.batch_shape:
+            raise NotImplementedError(NO_BATCHES)
         self.train_inputs, self.train_prior_dist, self.train_labels = train_inputs, train_prior_dist, train_labels
         self.likelihood = likelihood
         self.train_shape = train_prior_dist.event_shape
         self.num_train = self.train_shape.numel()
-        self._cache = Cache()
+        self._cache, self._seen = Cache(), _probe(train_prior_dist.loc, train_prior_dist.lazy_covariance_matrix.x1)
 
     def __reduce__(self) -> tuple:
         return type(None), ()  # A copy of the model builds its own, as with GPyTorch's strategies.
@@ -62,7 +80,8 @@ class CompressedStrategy:
     ) -> tuple[Tensor, LinearOperator]:
         kernel, noise = test_test_covar.kernel, known_noise(self.likelihood)
         x, shape = check_new_points(test_test_covar.x1, kernel.landmarks)
-        data = [kernel.landmarks, self.train_labels, *([] if noise is None else [noise])]
+        self._follow_forward(test_mean, test_train_covar)
+        data = [kernel.landmarks, self.train_labels, *self.train_inputs, *([] if noise is None else [noise])]
         posterior = self._cache.get(
             module_fingerprint([kernel, self.likelihood], data), lambda: self._build(kernel), Team()
         )
@@ -87,6 +106,21 @@ class CompressedStrategy:
             raise NotImplementedError(
                 "CompressedKernel cannot condition on a batch of fantasies; add one set at a time"
             )
+
+    def _follow_forward(self, test_mean: Tensor, test_train_covar: LinearOperator) -> None:
+        """Notice an edit to the model's mean, or to what feeds the kernel, from a few of the training rows.
+
+        `ExactGP` has just run `forward` on the training and test rows together, and `test_mean` is a slice of that.
+        """
+        if not test_mean.numel():
+            return
+        step = test_mean.stride(-1)
+        start = test_mean.storage_offset() - self.num_train * step
+        mean = test_mean.detach().as_strided(self.train_shape, (step,), start)
+        x = test_train_covar.x2.detach()[(0,) * (test_train_covar.x2.ndim - 2)]
+        if not _alike(seen := _probe(mean, x), self._seen):
+            self.train_prior_dist = MultivariateNormal(mean, LazyEvaluatedKernelTensor(x, x, test_train_covar.kernel))
+            self._cache, self._seen = Cache(), seen
 
     def _build(self, kernel: Any) -> Posterior:
         covariance, features = kernel._feature_map()

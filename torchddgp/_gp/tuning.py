@@ -12,15 +12,16 @@ from .._linalg.factor import effective_noise
 from .._selection.neighbors import earlier_neighbors
 from .arguments import Options
 from .core import Core
-from .corrections import Correction, ExactCorrection, NeighborCorrection, correction_for
+from .corrections import Correction, ExactCorrection
 from .defaults import is_default
 from .features import FeatureMap
-from .fitting import EXACT_ROWS as EXACTLY_FITTED_ROWS
 from .layout import Layout
+from .neighbor_correction import NeighborCorrection, correction_for
 from .objective import Sums, total_sums
 from .observations import Observations
 from .parameters import propose
 from .posterior import Posterior
+from .schedule import EXACTLY_FITTED_ROWS
 
 EXACT_ROWS = 4096
 HELD_BACK = 640

@@ -47,7 +47,7 @@ class Covariance:
             count = len(self._kernel.values)
             self._kernel = self._kernel.with_values(parameters[:count])
             self._extractor = self._extractor and self._extractor.with_values(parameters[count:])
-        self.nu = smoothness(kernel)
+        self.nu, self.batched = smoothness(kernel), bool(kernel.batch_shape)
         self._own = self._kernel.values if self.nu is None else self._kernel(fused_values)
         self._columns = None if kernel.active_dims is None else kernel.active_dims.to(reference.device)
         with torch.no_grad():

@@ -78,7 +78,8 @@ class _Fused(torch.autograd.Function):
             return pull @ a, None, grad_scale, None, None, None
 
         def towards(points: Tensor, others: Tensor, pull: Tensor) -> Tensor:
-            sums = pull @ torch.cat([others, torch.ones_like(others[..., :1])], -1)
+            # Several times faster with the thin factor on the left.
+            sums = (torch.cat([others, torch.ones_like(others[..., :1])], -1).mT @ pull.mT).mT
             return (points * sums[..., -1:] - sums[..., :-1]) * (2 * ctx.factor)
 
         grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None

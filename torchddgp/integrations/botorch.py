@@ -14,7 +14,7 @@ from gpytorch.models import GP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._gp.features import choose_landmarks
+from .._gp.landmarks import choose_landmarks
 from .._gp.model import SparseGP
 from .._inputs import as_count, as_points
 from .._kernels.covariance import Covariance

@@ -10,14 +10,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Regress
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from .._gp.defaults import Moments, default_kernel
-from .._gp.features import CANDIDATES, FeatureMap, choose_landmarks, independent
+from .._gp.features import FeatureMap
+from .._gp.landmarks import candidate_rows, landmarks_among
 from .._gp.model import SparseGP
 from .._gp.team import Team
 from .._inputs import Array, as_count, as_points
 from .._kernels.covariance import Covariance, require_plain_kernel
 from .._linalg.factor import require_sound, semidefinite_root
 from .._runtime import full_precision, require_memory, row_chunks
-from .._selection.selectors import SelectorLike, is_indices
+from .._selection.selectors import SelectorLike
 
 __all__ = ["CompressedFeatures", "GPRegressor"]
 
@@ -138,12 +139,9 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             default_kernel(spread, spread.new_ones(())) if self.kernel is None else copy.deepcopy(self.kernel)
         )
         require_plain_kernel(self.kernel_, "kernel")
-        if is_indices(self.selector):
-            count = min(count, len(self.selector))  # type: ignore[arg-type]
-        else:
-            (x,) = Team().sample([x], max(CANDIDATES, 4 * count), seed)
-        covariance = Covariance(self.kernel_, x)
-        self.components_ = independent(covariance, choose_landmarks(covariance, x, count, self.selector, seed)).numpy()
+        candidates = candidate_rows(x, count, self.selector, seed, Team())
+        covariance = Covariance(self.kernel_, candidates)
+        self.components_ = landmarks_among(covariance, candidates, count, self.selector, seed).numpy()
         self._n_features_out = len(self.components_)
         return self
 

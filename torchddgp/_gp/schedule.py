@@ -1,0 +1,47 @@
+"""The stages of a fit: each a cheap approximation of the loss, and closer than the one before."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+EXACTLY_FITTED_ROWS = 2600  # Up to here, the last stage is the exact likelihood.
+
+
+@dataclass(frozen=True)
+class Stage:
+    terms: int
+    evaluations: int = 0
+    neighbors: int = 0
+    rank: int = 0
+    head: int = 0  # Rows treated exactly. Lying far apart, they tell about the long range.
+    early: bool = False
+    moves_landmarks: bool = False
+
+
+class Schedule(NamedTuple):
+    start: Stage  # Only for comparing starting values.
+    first: Stage
+    second: Stage
+    last: Stage
+
+
+LOW_RANK = Schedule(Stage(2000), Stage(4000, 20, early=True), Stage(12000, 20, early=True), Stage(2**16, 30))
+WITH_NEIGHBORS = Schedule(
+    Stage(500, neighbors=12, rank=24, head=64),
+    Stage(1000, 16, neighbors=16, rank=32, head=128, early=True),
+    Stage(3000, 9, neighbors=16, rank=48, head=128, early=True),
+    Stage(16000, 6, neighbors=12, rank=64, head=640),
+)
+
+
+def schedule_for(rows: int, neighbors: int, exact: bool, effort: float) -> Schedule:
+    """For a sample of `rows`, and a model with `neighbors` that may be the `exact` GP."""
+    if not neighbors:
+        return LOW_RANK
+    if exact and rows <= EXACTLY_FITTED_ROWS * effort ** (1 / 3):
+        return WITH_NEIGHBORS._replace(last=Stage(rows, 20, neighbors=rows, rank=1, head=rows))
+    # With fewer rows than terms, the same work buys a closer approximation.
+    last = WITH_NEIGHBORS.last
+    spare = min(3.0, max(1.0, last.terms / rows)) * effort**0.25
+    sizes = (last.evaluations * spare**0.5, last.neighbors * spare**0.5, last.rank * spare**0.7, last.head * spare)
+    evaluations, neighbors, rank, head = map(round, sizes)
+    return WITH_NEIGHBORS._replace(last=Stage(last.terms, evaluations, neighbors, rank, head))

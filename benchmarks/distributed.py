@@ -15,8 +15,9 @@ def shard(*columns):
 
 def step(arguments):
     generator = torch.Generator().manual_seed(0)
-    x, y = (torch.randn(shape, generator=generator).to(arguments.device) for shape in ((100_000, 8), (100_000,)))
-    for rank, neighbors, rows in ((512, 0, 100_000), (64, 16, 50_000)):
+    x, y = (torch.randn(shape, generator=generator).to(arguments.device) for shape in ((160_000, 8), (160_000,)))
+    # Smaller shards would keep their forward pass, where the whole data cannot, and so flatter the ratio.
+    for rank, neighbors, rows in ((512, 0, 160_000), (64, 16, 80_000)):
 
         def seconds(x, y, group=None, rank=rank, neighbors=neighbors):
             gp = dd.SparseGP(x, y, rank=rank, neighbors=neighbors, process_group=group)

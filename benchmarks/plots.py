@@ -1,6 +1,7 @@
 """One way to draw curves."""
 
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 
 def draw(path, panels, columns, x_label, y_label, log_x=False):
@@ -16,6 +17,7 @@ def draw(path, panels, columns, x_label, y_label, log_x=False):
             (lines[name],) = axis.plot(*zip(*pairs, strict=True), **style)
         axis.set(title=title, xlabel=x_label, ylabel=y_label, yscale="log", xscale="log" if log_x else "linear")
         if log_x:
+            axis.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
             axis.tick_params(axis="x", which="minor", labelbottom=False)
         axis.grid(alpha=0.3)
     for axis in axes.flat[len(panels) :]:

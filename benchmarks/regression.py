@@ -142,7 +142,7 @@ def within_limit(arguments, name, method, rows):
 if __name__ == "__main__":
     options = parser(__doc__, SETS)
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    options.add_argument("--limit", type=float, default=60, help="seconds of training for each peer")
+    options.add_argument("--limit", type=float, default=45, help="seconds of training for each peer")
     arguments = parse(options, SETS)
     if arguments.data is None:
         options.error("--data is required")

@@ -43,5 +43,5 @@ def __getattr__(name: str) -> Any:
     try:
         from .integrations import sklearn
     except ImportError as error:
-        raise ImportError(f"{name} needs scikit-learn 1.6 or later; install the 'sklearn' extra") from error
+        raise ImportError(f"{name} needs scikit-learn 1.6.1 or later; install the 'sklearn' extra") from error
     return getattr(sklearn, name)

@@ -154,6 +154,24 @@ def test_float32_data_gives_the_float64_loss(rank, neighbors, lengthscale, noise
     close(gradient(single.loss(), single.parameters()), gradient(double.loss(), double.parameters()), 1e-3)
 
 
+def test_the_tight_bound_lies_between_the_likelihood_and_the_usual_bound():
+    x, y = data(200)
+    gp, exact = model(x, y, rank=6, neighbors=0), model(x, y, neighbors=200)
+    assert exact.loss() < gp._loss_on(gp._data, None, tight=True) < gp.loss() - 0.01
+
+
+@pytest.mark.parametrize("neighbors", [12, 120])
+def test_float32_neighbor_terms_survive_far_and_nearly_repeated_rows(neighbors):
+    x, y = data(600, 5, torch.float32)
+    x[1::2] = x[::2] + 1e-6
+    x[500:504] += 200
+    kernel, options = matern(columns=5), {"rank": 10, "neighbors": neighbors, "selector": torch.arange(0, 20, 2)}
+    single = model(x, y, kernel, likelihood=likelihood(3e-3), **options)
+    double = model(x.double(), y.double(), kernel, likelihood=likelihood(3e-3), **options)
+    close(single.loss(), double.loss(), 1e-4)
+    close(gradient(single.loss(), single.parameters()), gradient(double.loss(), double.parameters()), 2e-3)
+
+
 @pytest.mark.parametrize("neighbors", [0, 7, 500])
 def test_outputs_are_independent_given_the_hyperparameters(neighbors):
     (x, y), x_new = data(200), points(6)

@@ -107,11 +107,13 @@ class Core(gpytorch.Module):
     def _features(self, covariance: Covariance) -> FeatureMap:
         return FeatureMap.of(covariance, self.landmarks, self._skeleton)
 
-    def _loss_on(self, rows: Observations, layout: Layout | None, landmarks: Tensor | None = None) -> Tensor:
+    def _loss_on(
+        self, rows: Observations, layout: Layout | None, landmarks: Tensor | None = None, *, tight: bool = False
+    ) -> Tensor:
         """The loss for each value, priors included, with the model's landmarks or the given ones."""
         state = self._state()
         features = self._features(state.covariance) if landmarks is None else FeatureMap.of(state.covariance, landmarks)
-        loss = loss_per_value(state, features, rows, layout, self._team)
+        loss = loss_per_value(state, features, rows, layout, self._team, tight=tight)
         for _, module, prior, closure, _ in self.named_priors():
             loss = loss - prior.log_prob(closure(module)).sum().to(loss) / (self._size * len(state.scales))
         return loss

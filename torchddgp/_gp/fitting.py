@@ -19,7 +19,7 @@ from .hyperparameters import learned_noise
 from .landmarks import choose_landmarks
 from .layout import Layout
 from .observations import Observations
-from .optimizer import LBFGS, Outcome
+from .optimizer import LBFGS, Outcome, Rprop
 from .parameters import FreeParameters
 from .schedule import Stage, schedule_for
 from .starts import promising_starts
@@ -28,8 +28,8 @@ Loss = Callable[[], Tensor]
 
 POOL = 2**16  # Rows that terms and their neighbours come from; four times as many where a k-d tree is fast.
 TOLERANCE = 1e-3  # In nats for each row, over three steps.
-LANDMARK_EVALUATIONS = 115
-LANDMARK_LEASH = 3e-3
+LANDMARK_EVALUATIONS = 60
+LARGE_SCALE = 4.0  # Times the variance of y.
 
 
 def sample_pool(model: Core, effort: float) -> Observations:
@@ -76,9 +76,8 @@ class Fitter:
     def _learn_landmarks(self) -> Outcome:
         self._model._choose_landmarks(self._rank)
         free = self._free_parameters(held=[])
-        optimizer, stage = LBFGS(free.read()), replace(self._schedule.last, moves_landmarks=True)
-        self._descend(free, optimizer, replace(stage, evaluations=LANDMARK_EVALUATIONS, early=True))
-        return self._descend(free, optimizer, replace(stage, evaluations=5))
+        stage = replace(self._schedule.last, evaluations=LANDMARK_EVALUATIONS, early=True, moves_landmarks=True)
+        return self._descend(free, Rprop(free.read()), stage)
 
     def _warn_if_doubtful(self, outcome: Outcome) -> None:
         model = self._model
@@ -105,7 +104,8 @@ class Fitter:
 
     def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
         model = self._model
-        units = {model.landmarks: 2 * model._inputs.spread}
+        spacing = len(model.landmarks) ** (-1 / model.landmarks.shape[1])
+        units = {model.landmarks: spacing * model._inputs.spread}
         if type(model.mean) is ConstantMean:
             units[model.mean.raw_constant] = model._targets.spread.mean()
         return FreeParameters(model, units, held, model._reference.device)
@@ -119,7 +119,7 @@ class Fitter:
             share = rows[:count][team.split(count)]
             if not stage.moves_landmarks:
                 model._choose_landmarks(self._rank)
-            return lambda: model._loss_on(share, None)
+            return lambda: model._loss_on(share, None, tight=stage.moves_landmarks)
         covariance = model._covariance()
         landmarks = None
         if not stage.moves_landmarks:
@@ -134,7 +134,7 @@ class Fitter:
         layout = Layout.of(covariance.coordinates(rows.x), neighbors, rank, terms, head)
         return lambda: model._loss_on(rows, layout, landmarks)
 
-    def _descend(self, free: FreeParameters, optimizer: LBFGS, stage: Stage) -> Outcome:
+    def _descend(self, free: FreeParameters, optimizer: LBFGS | Rprop, stage: Stage) -> Outcome:
         fit = self._lay_out(stage)
 
         def objective(point: Tensor) -> tuple[float, Tensor]:
@@ -144,9 +144,8 @@ class Fitter:
             return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
 
         evaluations = max(2, round(stage.evaluations * self._effort**0.5))
-        tolerance = TOLERANCE / self._effort / (100 if stage.moves_landmarks else 1)
         try:
-            outcome = optimizer.minimize(objective, evaluations, tolerance)
+            outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort)
         finally:
             free.write(optimizer.point)
         require_sound(optimizer.point.new_tensor(outcome.loss), "the loss at the starting values")
@@ -166,8 +165,9 @@ class Fitter:
         logs = (unscaled(kernel).lengthscale[0].to(spread) / spread).log()
         penalty = weight * (logs - logs.mean()).square().sum()
         if unscaled(kernel) is not kernel:
-            # With moving landmarks, a Matern bound is nearly flat as the scale and the lengthscales grow together,
-            # into float64's cost.
-            weight = LANDMARK_LEASH if stage.moves_landmarks and stage.early else 2 * weight
-            penalty = penalty + weight * (kernel.outputscale.to(spread) / model._variance().detach()).log().square()
+            scale = kernel.outputscale.to(spread) / model._variance().detach()
+            penalty = penalty + 2 * weight * scale.log().square()
+            if model.landmarks.requires_grad and not self._neighbors:
+                # A Matern bound is nearly flat as the scale and the lengthscales grow together, into float64's cost.
+                penalty = penalty + 0.02 * (scale / LARGE_SCALE).log().relu().square()
         return penalty / 2

@@ -17,6 +17,7 @@ class Layout:
     """The first `head` rows are conditioned on all before them, in one factorization. Each other term has a set."""
 
     head: int
+    neighbors: int
     tables: list[Tensor]  # For each group of terms, the rows that it reads.
     sets: list[Tensor]  # For each group, terms x (neighbors + 1) places in its table; the term's own row is last.
     terms: Tensor  # All rows that have a term, the head's too.
@@ -52,4 +53,4 @@ class Layout:
                 table, places = torch.cat([found[group], terms[group, None].int()], 1).unique(return_inverse=True)
                 tables.append(table)
                 sets.append(places.int())
-        return cls(len(first), tables, sets, torch.cat([first, terms]))
+        return cls(len(first), neighbors, tables, sets, torch.cat([first, terms]))

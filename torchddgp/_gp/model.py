@@ -114,7 +114,7 @@ class SparseGP(Core):
 
     @full_precision()
     def fit(self, *, effort: float = 1.0, progress: bool = True) -> Self:
-        """Fit the hyperparameters by L-BFGS, then choose the sizes that were left open on held-back training rows.
+        """Fit the hyperparameters and any learned landmarks, then choose the open sizes on held-back training rows.
 
         If it is interrupted, the model keeps the best parameters found so far.
 

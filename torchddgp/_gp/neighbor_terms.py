@@ -45,7 +45,7 @@ class Table(NamedTuple):
 
 
 class NeighborPass(Pass):
-    """`dtype` is that of the terms' small matrices. Features, the head and all sums are in float64."""
+    """`dtype` is that of the terms' algebra. Kernel entries, features, the head and all sums are made in float64."""
 
     def __init__(self, layout: Layout, dtype: torch.dtype) -> None:
         self._dtype = dtype
@@ -65,7 +65,7 @@ class NeighborPass(Pass):
             gram, log_variance = _Head.apply(rank, covariance.gram(table.points), *table)
         else:
             keep = self._small and torch.is_grad_enabled()
-            parts = (part.to(self._dtype) for part in table)
+            parts = (table.points, table.vectors.to(self._dtype), table.noise.to(self._dtype))
             gram, log_variance = _Terms.apply(covariance, rank, sets, keep, *parts, *covariance.values)
         return gram, torch.stack([log_variance, torch.zeros_like(log_variance)])
 
@@ -104,7 +104,7 @@ class _Chunk(NamedTuple):
 def _whiten(covariance: Covariance, table: Table, sets: Tensor, rank: int, record: bool) -> _Chunk:
     rows = table.take(sets)
     with torch.set_grad_enabled(record):
-        gram = covariance.gram(rows.points.requires_grad_(record))
+        gram = covariance.gram(rows.points.requires_grad_(record)).to(rows.vectors.dtype)
     factor = rows.factor(gram, rank)
     last = factor.new_zeros(*sets.shape, 1)
     last[:, -1] = 1

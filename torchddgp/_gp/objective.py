@@ -14,7 +14,7 @@ from .layout import Layout
 from .low_rank import LowRankPass
 from .neighbor_terms import NeighborPass
 from .observations import Observations
-from .precision import working_dtype
+from .precision import low_rank_dtype, neighbor_dtype
 from .team import Team
 
 
@@ -64,7 +64,7 @@ class Sums:
 def low_rank_sums(
     covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor, *, precise: bool
 ) -> Sums:
-    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise, whitens=True)
+    dtype = torch.float64 if precise else low_rank_dtype(covariance, features, x, noise)
     gram, scalars = LowRankPass(x, features, dtype).run(covariance, features, x, residual, noise)
     return Sums.of_pass(gram, scalars, len(x))
 
@@ -79,7 +79,7 @@ def _neighbor_sums(
     *,
     precise: bool,
 ) -> Sums:
-    dtype = torch.float64 if precise else working_dtype(covariance, features, x, noise, whitens=False)
+    dtype = torch.float64 if precise else neighbor_dtype(covariance, features, x, noise, layout.neighbors)
     gram, scalars = NeighborPass(layout, dtype).run(covariance, features, x, residual, noise)
     return Sums.of_pass(gram, scalars, len(layout.terms))
 
@@ -115,11 +115,17 @@ def total_sums(
 
 
 def loss_per_value(
-    state: Hyperparameters, features: FeatureMap, rows: Observations, layout: Layout | None, team: Team
+    state: Hyperparameters, features: FeatureMap, rows: Observations, layout: Layout | None, team: Team, *, tight: bool
 ) -> Tensor:
-    """The negative log density, with the variational penalty if there are no neighbours, for each row and output."""
+    """The negative log density, with the variational penalty if there are no neighbours, for each row and output.
+
+    The penalty stands for `log det(I + A) / 2` by `trace(A) / 2`. The `tight` one is `n log(1 + trace(A) / n) / 2`,
+    which lies between the two, since a geometric mean is at most the arithmetic one.
+    """
     sums = total_sums(state, features, rows, layout, team, precise=False)
     loss = sums.negative_log_density(features) / len(state.scales)
+    count = sums.scalars[3].detach()
     if layout is None:
-        loss = loss + sums.penalty(features)
-    return loss / sums.scalars[3].detach() + state.scales.log().mean()
+        penalty = sums.penalty(features)
+        loss = loss + (count / 2 * torch.log1p(2 * penalty / count) if tight else penalty)
+    return loss / count + state.scales.log().mean()

@@ -1,7 +1,4 @@
-"""L-BFGS for an objective that is replaced between stages, and that may be undefined far away.
-
-`torch.optim.LBFGS` cannot carry its curvature to a changed objective, bound a step or back away from NaN.
-"""
+"""Optimizers for an objective that is replaced between stages, and that may be undefined far away."""
 
 import math
 from collections import deque
@@ -12,6 +9,7 @@ import torch
 from torch import Tensor
 
 LONGEST_STEP = 1.5  # In each coordinate; most are logarithms.
+FIRST_STEP = 0.06
 PATIENCE = 3  # Steps over which progress is measured.
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
@@ -23,7 +21,10 @@ class Outcome(NamedTuple):
 
 
 class LBFGS:
-    """`point` is always the best point found for the current objective."""
+    """`point` is always the best point found for the current objective.
+
+    `torch.optim.LBFGS` cannot carry its curvature to a changed objective, bound a step or back away from NaN.
+    """
 
     def __init__(self, point: Tensor) -> None:
         self.point = point
@@ -73,3 +74,29 @@ class LBFGS:
         for step, change, curvature in self._history:
             direction = direction + (shares.pop() - change @ direction / curvature) * step
         return direction / torch.clamp(direction.abs().max() / LONGEST_STEP, min=1)
+
+
+class Rprop:
+    """A step size for each coordinate, which suits thousands of loosely coupled ones. `point` is the best found."""
+
+    def __init__(self, point: Tensor) -> None:
+        self.point = point
+
+    def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
+        current = self.point.clone()
+        steps = torch.optim.Rprop([current], lr=FIRST_STEP, step_sizes=(1e-6, LONGEST_STEP))
+        best = [math.inf]
+        for _ in range(evaluations):
+            loss, gradient = objective(current)
+            if loss < best[-1]:
+                self.point = current.clone()
+            best.append(min(loss, best[-1]))
+            # It is no descent method, so it gets longer to show progress.
+            if math.isinf(best[-1]) or best[max(0, len(best) - 1 - 4 * PATIENCE)] - best[-1] < tolerance:
+                break
+            if math.isfinite(loss):
+                current.grad = gradient
+                steps.step()
+            else:
+                current.lerp_(self.point, 0.75)
+        return Outcome(best[-1], best[max(1, len(best) - 1 - PATIENCE)] - best[-1])

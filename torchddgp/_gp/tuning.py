@@ -124,7 +124,7 @@ class _Search:
             self._trial.score(*_without_landmarks(self._features, self._sums), count)[0] if neighbors else math.inf
         )
         gain, most = without - self.score, min(most, self._largest.rank * (1 if neighbors else 2))
-        while gain > 4 * self._least_gain and 2 * rank <= most and len(self._model.landmarks) > rank // 2:
+        while gain > 2 * self._least_gain and 2 * rank <= most and len(self._model.landmarks) > rank // 2:
             rank, previous = 2 * rank, self.score
             self._model._choose_landmarks(rank)
             self.choices = self.choices._replace(rank=rank)

@@ -78,6 +78,8 @@ def gpboost_vecchia(x, y, x_test, budget):
     import gpboost
 
     x, y, x_test = (part.cpu().double().numpy() for part in (x, y, x_test))
+    varies = x[: budget.rows].std(0) > 1e-12  # It refuses a constant column.
+    x, x_test = x[:, varies], x_test[:, varies]
     options = {"cov_function": "matern_ard", "cov_fct_shape": 1.5, "gp_approx": "vecchia"}
     fitted = gpboost.GPModel(gp_coords=x[: budget.rows], **options)
     fitted.fit(y=y[: budget.rows])

@@ -23,9 +23,10 @@ def candidate_rows(x: Tensor, rank: int, selector: SelectorLike, seed: int, team
 
 def landmarks_among(covariance: Covariance, candidates: Tensor, rank: int, selector: SelectorLike, seed: int) -> Tensor:
     """At most `rank` numerically independent rows of `candidate_rows`."""
-    if not is_indices(selector):
-        candidates = choose_landmarks(covariance, candidates, rank, selector, seed)
-    return candidates.clone() if covariance.batched else _independent(covariance, candidates.clone())
+    if is_indices(selector):  # The candidates are the rows that it names.
+        selector = torch.arange(len(candidates), device=candidates.device)
+    chosen = choose_landmarks(covariance, candidates, rank, selector, seed)
+    return chosen if covariance.batched else _independent(covariance, chosen)
 
 
 @torch.no_grad()

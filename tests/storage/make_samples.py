@@ -1,0 +1,84 @@
+"""Writes what the installed release saves, with its predictions: `python tests/storage/make_samples.py FORMAT`.
+
+Run it once for each new format. `test_samples.py` opens every sample with today's code.
+"""
+
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import gpytorch
+import torch
+
+import torchddgp as dd
+from tests.support import UserGP, data, likelihood, matern
+from torchddgp.integrations.botorch import SparseGPModel
+
+FOLDER = Path(__file__).parent / "samples"
+X_NEW = torch.tensor([[0.3, 0.4], [0.9, 0.1], [1.2, 0.9]], dtype=torch.float64)
+
+
+def unfitted():
+    """One object of each kind, on the same rows each time."""
+    torch.manual_seed(0)
+    x, y = data(120)
+    noise, known = likelihood(), gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.01 + 0.1 * x[:, 0])
+    objects = {
+        "default": dd.SparseGP(x, y),
+        "neighbors": dd.SparseGP(x, torch.stack([y, 50 * y + x[:, 0]], 1), rank=9, neighbors=6, selector=dd.Mixed()),
+        "learned": dd.SparseGP(x, y, kernel=matern(2.5), likelihood=known, rank=9, neighbors=0, learn_landmarks=True),
+        "interpolative": dd.SparseGP(x, y, rank=9, form="interpolative", feature_extractor=torch.nn.Linear(2, 2)),
+        "botorch": SparseGPModel(x, y[:, None], rank=9, neighbors=6),
+        "exact_gp": UserGP(x, y, noise, dd.CompressedKernel(matern(), x, noise, rank=9)),
+        "regressor": dd.GPRegressor(),
+        "features": dd.CompressedFeatures(n_components=6),
+        "factorization": dd.compress(matern().requires_grad_(False), x, rank=9),
+    }
+    return x, y, objects
+
+
+def train(item, x, y):
+    if isinstance(item, dd.SparseGP | SparseGPModel):
+        getattr(item, "gp", item).fit()
+    elif isinstance(item, UserGP):
+        optimizer = torch.optim.Adam(item.parameters(), 0.1)
+        for _ in range(5):
+            optimizer.zero_grad()
+            (-gpytorch.mlls.ExactMarginalLogLikelihood(item.likelihood, item)(item(x), y)).backward()
+            optimizer.step()
+    elif hasattr(item, "fit"):
+        item.fit(x.numpy(), y.numpy())
+
+
+def answers(item):
+    """Every kind of number that `item` gives, as one vector."""
+    if isinstance(item, dd.SparseGP):
+        parts = [*item.predict(X_NEW), item(X_NEW).covariance_matrix, item.loss()]
+    elif isinstance(item, SparseGPModel):
+        parts = [item.posterior(X_NEW).mean, item.posterior(X_NEW, observation_noise=True).variance]
+    elif isinstance(item, UserGP):
+        bound = gpytorch.mlls.ExactMarginalLogLikelihood(item.likelihood, item.train())
+        parts = [bound(item(*item.train_inputs), item.train_targets), item.eval()(X_NEW).mean, item(X_NEW).variance]
+    elif isinstance(item, dd.GPRegressor):
+        parts = item.predict(X_NEW.numpy(), return_std=True)
+    elif isinstance(item, dd.CompressedFeatures):
+        parts = [item.transform(X_NEW.numpy())]
+    else:
+        parts = [item.operator[:3, :3].to_dense(), item.estimate_error()]
+    return torch.cat([torch.as_tensor(part, dtype=torch.float64).detach().flatten() for part in parts])
+
+
+def write(number, x, y, objects):
+    samples = {}
+    for name, item in objects.items():
+        train(item, x, y)
+        samples[name] = {"answers": answers(item), "pickle": pickle.dumps(item)}
+        if isinstance(item, torch.nn.Module):
+            samples[name]["state"] = dict(item.state_dict())
+    torch.save(samples, FOLDER / f"objects{number}.pt")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    write(sys.argv[1], *unfitted())

@@ -39,8 +39,8 @@ def small_chunks(monkeypatch):
     """Make small data take many chunks and many groups."""
     monkeypatch.setattr("torchddgp._runtime.CPU_CHUNK", 2**10)
     monkeypatch.setattr("torchddgp._runtime.ACCELERATOR_CHUNK", 2**10)
-    monkeypatch.setattr("torchddgp._gp.low_rank.LEAST_ROWS", 128)
-    monkeypatch.setattr("torchddgp._gp.low_rank.KEPT_BYTES", 0)
-    monkeypatch.setattr("torchddgp._gp.layout.TABLE_ENTRIES", 2**11)
-    monkeypatch.setattr("torchddgp._gp.neighbor_correction.TABLE_ENTRIES", 2**11)
-    monkeypatch.setattr("torchddgp._gp.neighbor_terms.KEPT_ENTRIES", 0)
+    monkeypatch.setattr("torchddgp._approximation.low_rank.LEAST_ROWS", 128)
+    monkeypatch.setattr("torchddgp._approximation.low_rank.KEPT_BYTES", 0)
+    monkeypatch.setattr("torchddgp._approximation.neighbor_sets.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._prediction.neighbor_correction.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._approximation.neighbor_terms.KEPT_ENTRIES", 0)

@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import gpytorch
@@ -12,6 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchddgp as dd
+from torchddgp._fitting import tuning
+from torchddgp._model import sizes
 
 ROOT = Path(__file__).parent.parent
 
@@ -99,6 +102,12 @@ def model(x, y, kernel=None, **options):
     return dd.SparseGP(x, y, kernel=matern(columns=x.shape[1]) if kernel is None else kernel, **options).to(x.device)
 
 
+def few_exact_rows(patch):
+    """Make small data take the path of large data."""
+    for module in (sizes, tuning):
+        patch(module, "EXACT_ROWS", 100)
+
+
 def dense(kernel, a, b=None):
     return kernel(a, b).to_dense()
 
@@ -130,9 +139,11 @@ def dense_posterior(kernel, x, residual, noise, x_new, landmarks=None):
     return gain @ residual, dense(kernel, x_new) - gain @ cross.T
 
 
-def gradient(loss, parameters):
+def gradient(loss, parameters, keep=False):
     parameters = [parameter for parameter in parameters if parameter.requires_grad]
-    return torch.cat([grad.flatten() for grad in torch.autograd.grad(loss, parameters, materialize_grads=True)])
+    return torch.cat(
+        [grad.flatten() for grad in torch.autograd.grad(loss, parameters, retain_graph=keep, materialize_grads=True)]
+    )
 
 
 class UserGP(gpytorch.models.ExactGP):
@@ -145,10 +156,16 @@ class UserGP(gpytorch.models.ExactGP):
 
 
 class CountingKernel(kernels.RBFKernel):
-    entries = 0
+    def __init__(self):
+        super().__init__()
+        self.tally = types.SimpleNamespace(entries=0)  # Shared with the twins that do the work.
+
+    @property
+    def entries(self):
+        return self.tally.entries
 
     def forward(self, x1, x2, diag=False, **params):
-        self.entries += x1.shape[:-1].numel() * (1 if diag else x2.shape[-2])
+        self.tally.entries += x1.shape[:-1].numel() * (1 if diag else x2.shape[-2])
         return super().forward(x1, x2, diag=diag, **params)
 
 

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchddgp as dd
-from tests.support import UserGP, all_close, data, gaussian, gradient, likelihood, matern, model, points
+from tests.support import UserGP, all_close, data, few_exact_rows, gaussian, gradient, likelihood, matern, model, points
 from torchddgp import _runtime
-from torchddgp._gp import neighbor_terms, tuning
+from torchddgp._approximation import neighbor_terms
 from torchddgp._selection.neighbors import earlier_neighbors
 
 
@@ -76,7 +76,7 @@ def test_the_neighbor_search_stays_on_the_device(device):
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": 0}, {"neighbors": 999}, {"form": "interpolative"}])
 def test_the_gp_stays_on_the_device(options, device, monkeypatch):
-    monkeypatch.setattr(tuning, "EXACT_ROWS", 100)
+    few_exact_rows(monkeypatch.setattr)
     x, y = data(300, 5, torch.float32, device)
     x[:9] = x[9:18]
     with strict_devices():
@@ -134,7 +134,7 @@ def test_each_check_catches_its_fault(monkeypatch, small_chunks):
     with monkeypatch.context() as patch:
         patch.setattr(neighbor_terms, "cholesky", torch.linalg.cholesky)  # It reads its status for each chunk.
         assert step_syncs(1000, 4) > step_syncs(500, 4)
-    monkeypatch.setattr("torchddgp._gp.objective.identity_like", lambda matrix: torch.eye(len(matrix)))
+    monkeypatch.setattr("torchddgp._approximation.sums.identity_like", lambda matrix: torch.eye(len(matrix)))
     gp = model(*data())
     with strict_devices(), pytest.raises(AssertionError, match="default device"):
         gp.loss()
@@ -168,3 +168,46 @@ def test_chunks_suit_the_device_and_float64_is_required(monkeypatch):
     monkeypatch.setattr(_runtime, "_has_float64", lambda device: False)
     with pytest.raises(TypeError, match="has no float64"):
         dd.select(points(5), 2)
+
+
+class Deterministic(TorchDispatchMode):
+    """Refuses what CUDA refuses under `torch.use_deterministic_algorithms(True)`."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.__name__
+        assert not name.startswith(("median.dim", "nanmedian.dim", "kthvalue", "histc", "put")), name
+        assert not (name.startswith("cumsum") and args[0].is_floating_point()), name
+        return func(*args, **(kwargs or {}))
+
+
+def test_no_operator_is_one_that_deterministic_cuda_refuses(monkeypatch):
+    few_exact_rows(monkeypatch.setattr)
+    x, y = data(400, 3)
+    with Deterministic():
+        dd.SparseGP(x, y, rank=20).fit(effort=0.3)(x[:9]).sample()
+        dd.compress(gaussian, x, tol=0.01, selector="anchor_net")
+        dd.interpolative_decomposition(gaussian(x, x), tol=0.01)
+        with pytest.raises(AssertionError, match="cumsum"):
+            x.cumsum(0)
+
+
+@pytest.mark.parametrize("neighbors", [0, 4, 300])
+def test_a_batch_of_joint_covariances_waits_no_more_than_one(neighbors):
+    gp = model(*data(), neighbors=neighbors)
+    gp.predict(points(1))
+    few, many = (syncs(lambda count=count: gp(points(3 * count).view(-1, 3, 2)).covariance_matrix) for count in (2, 40))
+    assert few == many
+
+
+def test_a_full_device_is_not_remembered_as_lacking_float64():
+    _runtime._has_float64.cache_clear()
+    with mock.patch("torch.zeros", side_effect=torch.OutOfMemoryError), pytest.raises(torch.OutOfMemoryError):
+        _runtime.require_float64(torch.device("cpu"), "x")
+    _runtime.require_float64(torch.device("cpu"), "x")
+
+
+def test_the_table_of_features_is_guarded(monkeypatch):
+    gp = model(*data(40_000), rank=300, neighbors=2)
+    monkeypatch.setattr(_runtime, "_memory_limit", lambda device: 2**26)
+    with pytest.raises(MemoryError, match="table of features"):
+        gp.predict(points(1))

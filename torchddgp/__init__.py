@@ -6,11 +6,12 @@ from . import diagnostics
 from ._compression.compress import compress
 from ._compression.factorization import Factorization
 from ._errors import AccuracyWarning, NumericalError
-from ._gp.compressed_kernel import CompressedKernel
-from ._gp.exact import predict_compressed
-from ._gp.model import SparseGP
 from ._linalg.interpolative import interpolative_decomposition
+from ._pickling import provide_old_modules as _provide_old_modules
 from ._selection.selectors import D2, AnchorNet, FarthestPoint, Mixed, Uniform, covering_radius, select
+from ._sparse_gp import SparseGP
+from .integrations.gpytorch._exact import predict_compressed
+from .integrations.gpytorch._kernel import CompressedKernel
 
 if TYPE_CHECKING:
     from .integrations.sklearn import CompressedFeatures as CompressedFeatures
@@ -34,6 +35,8 @@ __all__ = [
     "predict_compressed",
     "select",
 ]
+
+_provide_old_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-import warnings
+import types
 from collections.abc import Collection
 from typing import Any
 
@@ -45,10 +45,10 @@ def _from_array(value: Array, name: str, device: torch.device | None) -> Tensor:
     dtype = np.dtype(np.float32 if array.dtype.name == "float32" else np.float64)
     if not (isinstance(value, np.memmap) and array.dtype == dtype and min(array.strides, default=0) >= 0):
         array = np.array(array, dtype=dtype, order="C")
-    with warnings.catch_warnings():
-        # Inputs are never written to, so a read-only map is safe.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        tensor = torch.from_numpy(array)
+    if not array.flags.writeable:  # torch would warn, but inputs are never written to.
+        interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+        array = np.asarray(types.SimpleNamespace(__array_interface__=interface, owner=array))
+    tensor = torch.from_numpy(array)
     return tensor if device is None else tensor.to(device)
 
 

@@ -4,8 +4,10 @@ import contextlib
 import functools
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +32,7 @@ def require_float64(device: torch.device, name: str) -> None:
 def _has_float64(device: torch.device) -> bool:
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
+    except TypeError:  # How a backend says so. Other errors, such as a full device, pass and are not remembered.
         return False
     return True
 
@@ -68,19 +70,77 @@ def _first_number(path: str) -> int | None:
         return None
 
 
+class _ExactProducts:
+    """TF32 and bfloat16 products are switched for the whole process, so the last thread to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._suspended: list[tuple[Any, str]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                if backend.fp32_precision in ("tf32", "bf16"):
+                    self._suspended.append((backend, backend.fp32_precision))
+                    backend.fp32_precision = "ieee"
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while self._suspended and not self._users:
+                backend, precision = self._suspended.pop(0)
+                backend.fp32_precision = "none"  # A value that was inherited must go on following its parent.
+                if backend.fp32_precision != precision:
+                    backend.fp32_precision = precision
+
+
+_EXACT_PRODUCTS = _ExactProducts()
+
+
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Suspend autocast, TF32 and bfloat16 products. Also a decorator."""
-    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    reduced = [(backend, backend.fp32_precision) for backend in backends if backend.fp32_precision in ("tf32", "bf16")]
+    """Suspend autocast, TF32 and bfloat16 products. Also a decorator, which every entry point has."""
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise NotImplementedError(
+            "torchddgp cannot be traced or exported: its landmarks, neighbours and chunks depend on the values of "
+            "the input, and a trace would freeze them. Serve the model from Python"
+        )
     with contextlib.ExitStack() as stack:
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
-        for backend, precision in reduced:
-            stack.callback(setattr, backend, "fp32_precision", precision)
-            backend.fp32_precision = "ieee"
+        stack.enter_context(_EXACT_PRODUCTS)
         yield
+
+
+@contextlib.contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Leave `inference_mode`, whose tensors can never be trained or differentiated. Also a decorator."""
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        yield
+
+
+def ordinary(tensor: Tensor) -> Tensor:
+    """`tensor`, copied if it was made under `inference_mode`."""
+    if not tensor.is_inference():
+        return tensor
+    with ordinary_tensors():
+        return tensor.clone()
+
+
+# On CUDA, `median` along a dimension and `cumsum` of floats raise under `torch.use_deterministic_algorithms(True)`.
+
+
+def column_medians(values: Tensor) -> Tensor:
+    return values.sort(0).values[(len(values) - 1) // 2]
+
+
+def running_total(values: Tensor) -> Tensor:
+    """The cumulative sum of a vector with no negative entry, added up in integers."""
+    step = (values.sum().double() / 2**62).clamp_min(1e-300)
+    return ((values.double() / step).long().cumsum(0) * step).to(values.dtype)
 
 
 class Random:

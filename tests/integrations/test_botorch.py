@@ -3,9 +3,10 @@ import pytest
 import torch
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskVariationalGP
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP, transforms
 from botorch.optim import optimize_acqf
 
+import torchddgp as dd
 from tests.support import all_close, close, data, matern, model, points, python
 from torchddgp.integrations.botorch import GeometricAllocator, SparseGPModel
 
@@ -61,10 +62,21 @@ def test_importing_botorch_is_optional_and_makes_nothing_dense():
 import sys, torchddgp as dd
 assert not {"botorch", "sklearn"} & set(sys.modules)
 import botorch
-from tests.gp.test_compressed_kernel import Largest, build, data, loss
+from tests.integrations.gpytorch.test_compressed_kernel import Largest, build, data, loss
 with Largest() as largest:
     loss(build(*data(5000))).backward()
     dd.SparseGP(*data(5000), rank=15, neighbors=0).loss().backward()
 print(largest.entries)
 """
     assert int(python("-c", script)) < 100 * 5000
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("outcome", [lambda: transforms.Standardize(1), transforms.Log])
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_predict_compressed_applies_a_models_transforms(outcome, training):
+    (x, y), x_new = data(100), 50 * points(20)
+    gp = SingleTaskGP(50 * x, 9 + y[:, None], input_transform=transforms.Normalize(2), outcome_transform=outcome())
+    result = dd.predict_compressed(gp.train(training), x_new, tol=1e-9)
+    assert gp.training == training
+    all_close(result, [gp.posterior(x_new).mean[:, 0], gp.posterior(x_new).variance[:, 0]], 1e-5)

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .._linalg.operators import LowRankOperator
 from .._linalg.symmetric import SymmetricLowRankOperator
+from .._pickling import pickled_by_name
 from .._runtime import full_precision
 from .estimate import ErrorEstimator
 from .matrix import KernelMatrix
 from .methods import Factors
 
 
+@pickled_by_name
 class Factorization:
     """An m x n kernel matrix as `left @ right`. Made by `compress`."""
 

@@ -11,15 +11,22 @@ from torch import Tensor
 from .._errors import NumericalError
 from .._inputs import Array, as_points, as_tensor, first_bad_row
 from .._kernels.covariance import Covariance, require_plain_kernel
+from .._pickling import pickled_by_name
 from .._runtime import row_chunks
 
 KernelLike: TypeAlias = Kernel | Callable[[Tensor, Tensor], Array]
 
 
+@pickled_by_name
 class KernelMatrix:
     """`kernel(x, y)`, by blocks in float64. `dtype` is the caller's, and `eps` the precision of the entries."""
 
     def __init__(self, kernel: KernelLike, x: Array, y: Array | None) -> None:
+        if not callable(kernel):
+            raise TypeError(
+                f"kernel must be a GPyTorch kernel or a callable; got {type(kernel).__name__}. "
+                "For a matrix that is already computed, use interpolative_decomposition"
+            )
         self.x = as_points(x, "x")
         self.y = self.x if y is None else as_points(y, "y", like=self.x)
         self.dtype = torch.promote_types(self.x.dtype, self.y.dtype)
@@ -31,8 +38,6 @@ class KernelMatrix:
         if isinstance(kernel, Kernel):
             require_plain_kernel(kernel, "kernel")
             self._covariance = Covariance(kernel, self.x.detach())
-        elif not callable(kernel):
-            raise TypeError(f"kernel must be a GPyTorch kernel or a callable; got {type(kernel).__name__}")
         try:
             probe = self._evaluate(self.x[:1], self.y[:2])
         except RuntimeError:

@@ -10,10 +10,12 @@ from torch import Tensor
 from .._linalg.factor import cholesky
 from .._linalg.interpolative import decompose
 from .._linalg.pivoting import EPS
+from .._pickling import pickled_by_name
 from .matrix import KernelMatrix
 from .samples import ColumnSample
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Factors:
     """`left @ right`, or `left @ right @ left.T` if `symmetric`, read from `rows` and `columns` of the matrix."""

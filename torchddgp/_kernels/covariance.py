@@ -8,8 +8,10 @@ import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor, nn
 
+from .._pickling import pickled_by_name
 from .._runtime import row_chunks
 from .._selection.distances import centre_of
+from .._workarounds import KERNEL_LOCK
 from .fused import fused_kernel, fused_values, smoothness
 from .metric import kernel_coordinates
 from .snapshot import Snapshot
@@ -17,7 +19,8 @@ from .snapshot import Snapshot
 
 def require_plain_kernel(kernel: object, name: str, *, allow_batch: bool = False) -> None:
     if not isinstance(kernel, Kernel):
-        raise TypeError(f"{name} must be a GPyTorch kernel; got {type(kernel).__name__}")
+        hint = ". For a matrix that is already computed, use interpolative_decomposition" * hasattr(kernel, "shape")
+        raise TypeError(f"{name} must be a GPyTorch kernel; got {type(kernel).__name__}{hint}")
     if kernel.batch_shape and not allow_batch:
         raise ValueError(f"{name} has batch shape {tuple(kernel.batch_shape)}; batches of kernels are not supported")
     for part in kernel.modules():
@@ -27,6 +30,7 @@ def require_plain_kernel(kernel: object, name: str, *, allow_batch: bool = False
         raise ValueError(f"{name} has several outputs for each input; multitask kernels are not supported")
 
 
+@pickled_by_name
 class Covariance:
     """A kernel, after an optional feature extractor, as a function of `values`.
 
@@ -41,14 +45,14 @@ class Covariance:
         extractor: nn.Module | None = None,
         parameters: Sequence[Tensor] | None = None,
     ) -> None:
-        self._kernel = Snapshot(kernel, reference.device)
-        self._extractor = None if extractor is None else Snapshot(extractor, reference.device)
+        self._kernel = Snapshot.of(kernel, reference.device)
+        self._extractor = None if extractor is None else Snapshot.of(extractor, reference.device)
         if parameters is not None:
             count = len(self._kernel.values)
             self._kernel = self._kernel.with_values(parameters[:count])
             self._extractor = self._extractor and self._extractor.with_values(parameters[count:])
         self.nu, self.batched = smoothness(kernel), bool(kernel.batch_shape)
-        self._own = self._kernel.values if self.nu is None else self._kernel(fused_values)
+        self._own = self._kernel.values if self.nu is None else fused_values(self._kernel.module)
         self._columns = None if kernel.active_dims is None else kernel.active_dims.to(reference.device)
         with torch.no_grad():
             typical = extract(self._extractor, reference[:: max(1, len(reference) // 1021)])
@@ -69,7 +73,7 @@ class Covariance:
         return [*self._own, *(self._extractor.values if self._extractor else [])]
 
     def with_values(self, values: Sequence[Tensor]) -> Self:
-        other = copy.copy(self)
+        other: Self = copy.copy(self)
         other._own = list(values[: len(self._own)])
         if self.nu is None:
             other._kernel = self._kernel.with_values(other._own)
@@ -85,15 +89,15 @@ class Covariance:
         return (x if self._columns is None else x[..., self._columns]) * self._own[0]
 
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
-        """m x n."""
+        """... x m x n."""
         if self.nu is None:
-            return self._kernel(lambda kernel: kernel(a, b).to_dense().double())
+            return self._evaluate(a, b)
         return fused_kernel(a, b, self._own[1], self.nu, self._direct)
 
     def gram(self, points: Tensor) -> Tensor:
         """... x n x n."""
         if self.nu is None:
-            return self._kernel(lambda kernel: kernel(points).to_dense().double())
+            return self._evaluate(points)
         if points.ndim > 2:  # Measured from one of their own number, close points keep all their digits.
             points = points - points[..., :1, :].detach()
         return fused_kernel(points, None, self._own[1], self.nu, self._direct)
@@ -101,8 +105,14 @@ class Covariance:
     def diagonal(self, points: Tensor) -> Tensor:
         """... x n."""
         if self.nu is None:
-            return self._kernel(lambda kernel: kernel(points, diag=True).to_dense().double())
+            return self._evaluate(points, diag=True)
         return self._own[1].expand(points.shape[:-1])
+
+    def _evaluate(self, *points: Tensor, diag: bool = False) -> Tensor:
+        if points[0].ndim == 3 and len(points[0]) == 1 and not self.batched:  # A user's kernel may know no batches.
+            return self._evaluate(*(part[0] for part in points), diag=diag)[None]
+        with KERNEL_LOCK:
+            return self._kernel.module(*points, diag=diag).to_dense().double()
 
     @torch.no_grad()
     def coordinates(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
@@ -111,7 +121,8 @@ class Covariance:
         def convert(part: Tensor) -> Tensor:
             if self.nu is not None:
                 return self.embed(part)
-            return self._kernel(kernel_coordinates, self.embed(part) - self._centre, self._spread)
+            with KERNEL_LOCK:
+                return kernel_coordinates(self._kernel.module, self.embed(part) - self._centre, self._spread)
 
         count = len(x if rows is None else rows)
         result = self._centre.new_empty(count, convert(x.new_zeros(2, x.shape[1])).shape[1])
@@ -124,7 +135,7 @@ def extract(extractor: Snapshot | None, x: Tensor) -> Tensor:
     """The features of n x d points, in float64."""
     if extractor is None:
         return x.double()
-    features = extractor(lambda module: module(x.double()))
+    features = extractor.module(x.double())
     if features.ndim != 2 or len(features) != len(x):
         raise ValueError(f"feature_extractor must map n x d to n x d'; it gave {tuple(features.shape)}")
     return features.double()

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._selection.distances import squared_distances
 
@@ -62,14 +61,16 @@ class _Fused(torch.autograd.Function):
             else:
                 slope = torch.addcmul(decay, decay, radius)
                 entries = torch.addcmul(slope, decay, radius.square_(), value=1 / 3, out=radius)
+        ctx.nu = nu
         ctx.factor = {RBF: -1.0, 0.5: -0.5, 1.5: -0.5, 2.5: -1 / 6}[nu]
         ctx.save_for_backward(a, b, scale, entries, slope)
         return entries
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, scale, entries, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative will follow.
+            slope = _differentiable_slope(a, a if b is None else b, scale, ctx.nu)
         grad_scale = torch.dot(grad.reshape(-1), entries.reshape(-1)) / scale if ctx.needs_input_grad[2] else None
         pull = grad * slope
         if b is None:
@@ -84,3 +85,12 @@ class _Fused(torch.autograd.Function):
 
         grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
         return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None
+
+
+def _differentiable_slope(a: Tensor, b: Tensor, scale: Tensor, nu: float) -> Tensor:
+    squared = (a[..., :, None, :] - b[..., None, :, :]).square().sum(-1)
+    if nu == RBF:
+        return scale * (-squared).exp()
+    radius = squared.clamp_min(1e-30).sqrt()
+    decay = scale * (-radius).exp()
+    return torch.where(squared > 0, decay / radius, 0) if nu == 0.5 else decay if nu == 1.5 else decay * (1 + radius)

@@ -11,9 +11,12 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .._pickling import pickled_by_name
+
 ALL = slice(None)
 
 
+@pickled_by_name
 class LowRankOperator(LinearOperator):
     """`left @ right`, with `left` ... x m x r and `right` ... x r x n."""
 

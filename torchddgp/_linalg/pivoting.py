@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import row_chunks
+from .._runtime import row_chunks, running_total
 
 POOL = 512
 BLOCK = 32
@@ -34,7 +34,7 @@ def pivoted_rows(matrix: Tensor, most: int, target: float, precision: float) -> 
         fresh = torch.linalg.qr(_project_out(fresh, directions).T).Q.T
         block = torch.mm(fresh, matrix.T, out=coordinates[done : done + len(picks)])
         if target > 0:
-            left_over = energy.sum() - torch.linalg.vector_norm(block, dim=1).square().cumsum(0)
+            left_over = energy.sum() - running_total(torch.linalg.vector_norm(block, dim=1).square())
             picks = picks[: 1 + int((left_over > target**2).sum())]
         rows, directions = torch.cat([rows, pool[picks]]), torch.cat([directions, fresh[: len(picks)]])
         for coordinate in block[: len(picks)]:

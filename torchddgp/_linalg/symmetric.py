@@ -1,6 +1,5 @@
 """The symmetric low-rank operator, and its sum with a diagonal, solved by the Woodbury identity."""
 
-import functools
 from typing import Any
 
 import torch
@@ -13,13 +12,24 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .._pickling import pickled_by_name
 from .._runtime import full_precision
+from .._workarounds import AddsDiagonals, accept_diagonals_on_the_left
 from .factor import semidefinite_root
 from .operators import LowRankOperator
 
 
-class SymmetricLowRankOperator(LowRankOperator):
+@pickled_by_name
+class SymmetricLowRankOperator(LowRankOperator, AddsDiagonals):
     """`basis @ core @ basis.mT`, with `basis` ... x n x r and a symmetric `core`."""
+
+    def __init__(self, left: Tensor, right: Tensor) -> None:
+        accept_diagonals_on_the_left()
+        super().__init__(left, right)
+
+    def __setstate__(self, state: dict) -> None:
+        accept_diagonals_on_the_left()
+        self.__dict__.update(state)
 
     @property
     def core(self) -> Tensor:
@@ -65,7 +75,8 @@ class SymmetricLowRankOperator(LowRankOperator):
         return (dense + dense.mT) / 2
 
 
-class WoodburyOperator(AddedDiagLinearOperator):
+@pickled_by_name
+class WoodburyOperator(AddedDiagLinearOperator, AddsDiagonals):
     """A symmetric low-rank operator plus a diagonal. The core may be singular or indefinite."""
 
     def _capacitance(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -139,23 +150,13 @@ class WoodburyOperator(AddedDiagLinearOperator):
         return self._linear_op.zero_mean_mvn_samples(num_samples) + self._diag_tensor.zero_mean_mvn_samples(num_samples)
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        if self.shape[-1] > max(settings.max_cholesky_size.value(), 800):
-            raise NotImplementedError(
-                f"a Cholesky factor would be a dense {self.shape[-1]} x {self.shape[-1]} matrix. Use solve and logdet, "
-                "or call log_prob under gpytorch.settings.fast_computations(log_prob=True), which BoTorch turns off"
-            )
+        refuse_dense_cholesky(self.shape[-1])
         return super()._cholesky(upper)
 
 
-def _accept_diagonal_on_the_left() -> None:
-    """`diagonal + operator` asks only the diagonal, which would answer with a dense or iterative solver."""
-    original = DiagLinearOperator.__add__
-
-    @functools.wraps(original)
-    def add(self: DiagLinearOperator, other: Any) -> LinearOperator:
-        return other + self if isinstance(other, SymmetricLowRankOperator | WoodburyOperator) else original(self, other)
-
-    DiagLinearOperator.__add__ = add
-
-
-_accept_diagonal_on_the_left()
+def refuse_dense_cholesky(size: int) -> None:
+    if size > max(settings.max_cholesky_size.value(), 800):  # BoTorch raises the setting; GPyTorch's is 800.
+        raise NotImplementedError(
+            f"a Cholesky factor would be a dense {size} x {size} matrix. Use solve and logdet, "
+            "or call log_prob under gpytorch.settings.fast_computations(log_prob=True), which BoTorch turns off"
+        )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._runtime import row_chunks
+from .._runtime import row_chunks, running_total
 from .distances import nearest_centre, squared_distances
 from .greedy import GreedySelection
 
@@ -40,7 +40,7 @@ def _group_centres(points: Tensor, count: int) -> Tensor:
 
 def _share_out(extent: Tensor, sizes: Tensor, count: int) -> Tensor:
     """Anchors for each group: one, and the rest by the size of its box, but no more than it has rows."""
-    share = extent.cumsum(0) / extent.sum().clamp_min(torch.finfo(extent.dtype).tiny)
+    share = running_total(extent) / extent.sum().clamp_min(torch.finfo(extent.dtype).tiny)
     ends = (share * (count - len(sizes))).round().long()
     return torch.minimum(1 + ends.diff(prepend=ends.new_zeros(1)), sizes)
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._runtime import row_chunks
+from .._runtime import column_medians, row_chunks
 
 
 def centre_of(points: Tensor) -> Tensor:
     """A central point, 1 x d in float64. A median ignores outliers and keeps whole numbers whole, so ties stay ties."""
-    return points.detach()[:: max(1, len(points) // 1021)].median(0, keepdim=True).values.double()
+    return column_medians(points.detach()[:: max(1, len(points) // 1021)])[None].double()
 
 
 def centred(points: Tensor) -> Tensor:

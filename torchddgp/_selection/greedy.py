@@ -1,11 +1,12 @@
 """Farthest point and D-squared sampling, many picks for each pass over the rows."""
 
 import copy
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._runtime import Random, row_chunks
+from .._runtime import Random, row_chunks, running_total
 from .distances import as_left, as_right, centre_of
 
 POOL = 512
@@ -27,16 +28,16 @@ class GreedySelection:
         self.indices = start
         self._earlier = 0  # Picks made before this shortlist was drawn up.
 
-    def add_farthest(self, total: int) -> "GreedySelection":
+    def add_farthest(self, total: int) -> Self:
         """Grow to `total` rows, with exactly the picks of the plain farthest point loop."""
         while self._needs_more(total):
             self._append(self._farthest_above(self._gaps.new_zeros(()), total - len(self.indices)))
         return self
 
-    def add_d2(self, total: int, random: Random) -> "GreedySelection":
+    def add_d2(self, total: int, random: Random) -> Self:
         """Grow to `total` rows, each drawn in proportion to its squared distance, by rejection from stale distances."""
         while self._needs_more(total):
-            mass = self._gaps.clamp_min(0).cumsum(0)
+            mass = running_total(self._gaps.clamp_min(0))
             pool = torch.searchsorted(mass, (1 - random.uniform(POOL)) * mass[-1])
             thresholds = torch.maximum(self._floor[pool], random.uniform(POOL) * self._gaps[pool])
             self._append(self._pick(pool, thresholds, total - len(self.indices), farthest=False))
@@ -54,7 +55,7 @@ class GreedySelection:
             cut = self._sleeping_cut(bar, wanted)
             rows = (self._gaps > cut).nonzero()[:, 0]
             if 0 < len(rows) < 0.8 * len(self._gaps):
-                return rows[self._shortlist(rows)._exhaust(cut, wanted)]
+                return rows[self._shortlist(rows).exhaust(cut, wanted)]
         gaps, pool = self._gaps.topk(min(POOL + 1, len(self._gaps)))
         bar = torch.maximum(gaps[-1], bar) if len(pool) > POOL else bar
         # Ascending rows break ties as the plain loop does, and the first farthest row is always in.
@@ -74,14 +75,14 @@ class GreedySelection:
         forecast = torch.maximum(0.9 * sample[-1] * (done / (done + wanted)) ** (2 / dimensions), bar)
         return torch.where(forecast < sample[2 * len(sample) // 5], seventh, torch.minimum(forecast, seventh))
 
-    def _shortlist(self, rows: Tensor) -> "GreedySelection":
-        short = copy.copy(self)
+    def _shortlist(self, rows: Tensor) -> Self:
+        short: Self = copy.copy(self)
         short._left, short._floor, short._gaps = self._left.index_select(0, rows), self._floor[rows], self._gaps[rows]
         short._applied, short.indices = 0, rows[:0]
         short._earlier = self._earlier + len(self.indices)
         return short
 
-    def _exhaust(self, bar: Tensor, wanted: int) -> Tensor:
+    def exhaust(self, bar: Tensor, wanted: int) -> Tensor:
         while len(self.indices) < wanted and self._update() > bar:
             self._append(self._farthest_above(bar, wanted - len(self.indices)))
         return self.indices

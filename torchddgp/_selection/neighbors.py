@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .._runtime import Random, row_chunks
+from .cells import CellSearch
 from .distances import as_left, as_right, smallest
-from .pages import Pages
 
 EXHAUSTIVE_ROWS = 2**14
 EXHAUSTIVE_CENTRES = 2**12
@@ -25,7 +25,7 @@ def search_among(points: Tensor, exhaustive: float = EXHAUSTIVE_ROWS) -> Search:
         return _Tree(points)
     if len(points) <= max(exhaustive, 2048):
         return _Exhaustive(points)
-    return Pages(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES))
+    return CellSearch(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES))
 
 
 def earlier_neighbors(points: Tensor, rows: Tensor, count: int) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Array, as_count, as_indices, as_number, as_points, require_choice
+from .._pickling import pickled_by_name
 from .._runtime import Random, full_precision
 from .anchor_net import anchor_net
 from .distances import centred, nearest_centre
@@ -22,10 +23,11 @@ class Selector:
         """`count` distinct row indices of `x` (n x d)."""
         return select(x, count, selector=self, seed=seed)
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         raise NotImplementedError
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class FarthestPoint(Selector):
     """Each pick is the row farthest from those before it; ties go to the lowest index.
@@ -36,21 +38,23 @@ class FarthestPoint(Selector):
 
     start: int | None = None
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         start = random.integers(len(points), 1)
         if self.start is not None:
             start = as_indices([self.start], "start", len(points), points.device)
         return GreedySelection(points, start).add_farthest(count).indices
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Uniform(Selector):
     """Rows drawn uniformly, without replacement."""
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         return random.permutation(len(points))[:count].clone()
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class D2(Selector):
     """Each pick is drawn in proportion to its squared distance from those before it, as in k-means++.
@@ -64,11 +68,12 @@ class D2(Selector):
     def __post_init__(self) -> None:
         as_number(self.fps_share, "fps_share", 0, 1, closed=True)
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         selection = GreedySelection(points, random.integers(len(points), 1))
         return selection.add_farthest(round(self.fps_share * count)).add_d2(count, random).indices
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class Mixed(Selector):
     """Farthest point sampling, then uniform draws.
@@ -82,20 +87,21 @@ class Mixed(Selector):
     def __post_init__(self) -> None:
         as_number(self.fps_share, "fps_share", 0, 1, closed=True)
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         spread = round(self.fps_share * count)
         if not spread:
-            return Uniform()._choose(points, count, random)
-        first = FarthestPoint()._choose(points, spread, random)
-        drawn = Uniform()._choose(points, count, random)
+            return Uniform().pick(points, count, random)
+        first = FarthestPoint().pick(points, spread, random)
+        drawn = Uniform().pick(points, count, random)
         return torch.cat([first, drawn[~torch.isin(drawn, first)]])[:count]
 
 
+@pickled_by_name
 @dataclass(frozen=True)
 class AnchorNet(Selector):
     """The rows nearest to a two-level low-discrepancy net (Cai, Nagy and Xi, 2022). It ignores the seed."""
 
-    def _choose(self, points: Tensor, count: int, random: Random) -> Tensor:
+    def pick(self, points: Tensor, count: int, random: Random) -> Tensor:
         return anchor_net(centred(points), count)
 
 
@@ -117,13 +123,20 @@ def is_indices(selector: SelectorLike) -> bool:
     return not isinstance(selector, str) and not callable(selector)
 
 
+def selector_identity(selector: SelectorLike) -> object:
+    """Plain data that is equal for equal selectors, in different processes too."""
+    if isinstance(selector, Tensor):
+        return selector.tolist()
+    return selector if isinstance(selector, str | Selector) else getattr(selector, "__name__", type(selector).__name__)
+
+
 def choose(points: Tensor, count: int, selector: SelectorLike, seed: int) -> Tensor:
     """`select` for points that are already checked."""
     if isinstance(selector, str):
         require_choice(selector, "selector", NAMED)
         selector = NAMED[selector]
     if isinstance(selector, Selector):
-        return selector._choose(points.detach(), count, Random(seed, points.device))
+        return selector.pick(points.detach(), count, Random(seed, points.device))
     if callable(selector):
         indices = as_indices(selector(points.detach(), count), "the selector's result", len(points), points.device)
         if len(indices) != count:

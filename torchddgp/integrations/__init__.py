@@ -1,1 +1,1 @@
-"""Adapters for other libraries. Each module imports its library, so `import torchddgp` loads none of them."""
+"""Adapters for other libraries. `import torchddgp` loads neither scikit-learn nor BoTorch."""

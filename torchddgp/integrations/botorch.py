@@ -14,12 +14,12 @@ from gpytorch.models import GP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._gp.landmarks import choose_landmarks
-from .._gp.model import SparseGP
+from .._approximation.landmarks import choose_landmarks
 from .._inputs import as_count, as_points
 from .._kernels.covariance import Covariance
 from .._runtime import full_precision
 from .._selection.selectors import SelectorLike
+from .._sparse_gp import SparseGP
 
 __all__ = ["GeometricAllocator", "SparseGPModel"]
 
@@ -51,15 +51,15 @@ class SparseGPModel(GPyTorchModel, GP):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        return (self.gp._x,)
+        return (self.gp.rows.x,)
 
     @property
     def train_targets(self) -> Tensor:
-        return self.gp._y.squeeze(1)
+        return self.gp.rows.y.squeeze(1)
 
     @property
     def num_outputs(self) -> int:
-        return self.gp._y.shape[1]
+        return self.gp.rows.y.shape[1]
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         if self.training:

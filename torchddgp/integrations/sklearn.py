@@ -9,16 +9,17 @@ from gpytorch.kernels import Kernel
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
-from .._gp.defaults import Moments, default_kernel
-from .._gp.features import FeatureMap
-from .._gp.landmarks import candidate_rows, landmarks_among
-from .._gp.model import SparseGP
-from .._gp.team import Team
+from .._approximation.features import FeatureMap
+from .._approximation.landmarks import candidate_rows, landmarks_among
+from .._data.moments import Moments
+from .._data.processes import Processes
 from .._inputs import Array, as_count, as_points
 from .._kernels.covariance import Covariance, require_plain_kernel
 from .._linalg.factor import require_sound, semidefinite_root
+from .._model.defaults import default_kernel
 from .._runtime import full_precision, require_memory, row_chunks
 from .._selection.selectors import SelectorLike
+from .._sparse_gp import SparseGP
 
 __all__ = ["CompressedFeatures", "GPRegressor"]
 
@@ -134,12 +135,12 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """Choose the landmarks among the rows of `X` (n x d)."""
         x = as_points(validate_data(self, X, dtype=_FLOATS), "X")
         count, seed = as_count(self.n_components, "n_components"), _seed(self.random_state)
-        spread = Moments.of(x, Team()).spread
+        spread = Moments.of(x, Processes()).spread
         self.kernel_ = (
             default_kernel(spread, spread.new_ones(())) if self.kernel is None else copy.deepcopy(self.kernel)
         )
         require_plain_kernel(self.kernel_, "kernel")
-        candidates = candidate_rows(x, count, self.selector, seed, Team())
+        candidates = candidate_rows(x, count, self.selector, seed, Processes())
         covariance = Covariance(self.kernel_, candidates)
         self.components_ = landmarks_among(covariance, candidates, count, self.selector, seed).numpy()
         self._n_features_out = len(self.components_)

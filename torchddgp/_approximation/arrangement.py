@@ -1,0 +1,35 @@
+"""How many rows each row is conditioned on, and in what order and on which process."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._data.observations import Observations
+from .._data.processes import Processes, owners_by_cell
+from .._kernels.covariance import Covariance
+from .neighbor_sets import NeighborSets
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    neighbors: int
+    prediction_neighbors: int
+    widens_in_gaps: bool  # Whether a point in a gap may take more than `prediction_neighbors`.
+    row_count: int  # Over all processes.
+    reference: Tensor  # A few typical rows, the same on every process.
+    seed: int
+    processes: Processes
+
+    def order(self, rows: Observations, covariance: Covariance) -> Observations:
+        """The rows that this process conditions on each other: one region of space, merged and shuffled."""
+        if not self.neighbors:
+            return rows
+        if self.processes.group is not None:
+            # The exact GP cannot be cut, so one process takes all of it.
+            count = 1 if self.neighbors >= self.row_count - 1 else self.processes.size
+            owners = owners_by_cell(covariance.coordinates(rows.x), covariance.coordinates(self.reference), count)
+            rows = Observations.of(self.processes.exchange(rows.columns, owners))
+        return rows.merged().shuffled(self.seed)
+
+    def sets(self, ordered: Observations, covariance: Covariance, rank: int) -> NeighborSets | None:
+        return NeighborSets.of(covariance.coordinates(ordered.x), self.neighbors, rank) if self.neighbors else None

@@ -1,0 +1,55 @@
+"""The feature map `k(x, landmarks) @ whitening`, which compresses training and test rows alike."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._kernels.covariance import Covariance
+from .._linalg.factor import NUGGET, cholesky, identity_like, solve_lower
+from .._runtime import require_memory, row_chunks
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """Features whose inner products are the Nystrom approximation on `points`.
+
+    For the interpolative form, `mixing` turns them into that form's features, and `onto_skeleton` into Nystrom
+    features on the skeleton alone.
+    """
+
+    points: Tensor  # m x d', embedded
+    factor: Tensor  # m x m, the Cholesky factor of their kernel matrix
+    whitening: Tensor  # m x m, its inverse transposed
+    mixing: Tensor | None = None  # m x r
+    onto_skeleton: Tensor | None = None  # m x r
+
+    @classmethod
+    def of(cls, covariance: Covariance, landmarks: Tensor, skeleton: Tensor | None = None) -> "FeatureMap":
+        points = covariance.embed(landmarks if skeleton is None else torch.cat([skeleton, landmarks]))
+        gram = covariance.gram(points)
+        # As noise on the landmarks' values, the nugget leaves the bound a bound.
+        factor = cholesky(gram + torch.diag_embed(NUGGET * gram.diagonal(dim1=-2, dim2=-1) + 1e-300))
+        whitening = solve_lower(factor, identity_like(factor)).mT
+        if skeleton is None:
+            return cls(points, factor, whitening)
+        rank = len(skeleton)
+        between = gram[rank:, :rank]
+        ridge = NUGGET * between.detach().norm() * identity_like(between)
+        q, r = torch.linalg.qr(torch.cat([between, ridge]))
+        # k(x, S) K_IS^+ L_II, and k(x, S) is the features times the rows S of the factor.
+        mixing = factor[rank:].T @ q[: len(between)] @ solve_lower(r.T, factor[:rank, :rank])
+        return cls(points, factor, whitening, mixing, identity_like(factor)[:, :rank])
+
+    def __call__(self, covariance: Covariance, points: Tensor) -> Tensor:
+        """n x m for embedded points."""
+        require_memory(2 * len(points) * len(self.points), "the table of features", "lower rank", points.device)
+        chunks = row_chunks(len(points), 2 * len(self.points), points.device, least=512)
+        parts = points.split(chunks[0].stop) if chunks else [points]
+        return torch.cat([covariance.cross(part, self.points) @ self.whitening for part in parts])
+
+    def explained(self, gram: Tensor) -> Tensor:
+        """From the Gram matrix of some rows' features, their prior variance less the variance of their error."""
+        if self.mixing is None or self.onto_skeleton is None:
+            return gram.trace()
+        return (self.mixing * (gram @ (2 * self.onto_skeleton - self.mixing))).sum()

@@ -1,0 +1,56 @@
+"""The prior and the noise at one moment, in float64."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from gpytorch.means import ConstantMean, Mean, ZeroMean
+from torch import Tensor
+
+from .._data.observations import Observations
+from .._kernels.covariance import Covariance
+from .._kernels.snapshot import Snapshot
+from .._runtime import row_chunks
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Output j is `mean + scales[j] * (f + noise)`, where f has `covariance`."""
+
+    covariance: Covariance
+    mean: Snapshot
+    noise: Tensor
+    scales: Tensor
+
+    @property
+    def values(self) -> list[Tensor]:
+        return [self.noise, self.scales, *self.mean.values, *self.covariance.values]
+
+    def with_values(self, values: Sequence[Tensor]) -> "Hyperparameters":
+        noise, scales, *rest = values
+        count = len(self.mean.values)
+        mean, covariance = self.mean.with_values(rest[:count]), self.covariance.with_values(rest[count:])
+        return replace(self, noise=noise, scales=scales, mean=mean, covariance=covariance)
+
+    def prior_mean(self, x: Tensor) -> Tensor:
+        """n x t."""
+        means = _evaluate_mean(self.mean.module, x).double()
+        if means.shape not in ((len(x),), (1, len(x)), (len(self.scales), len(x))):
+            raise ValueError(f"mean must give one value for each row and output; it gave shape {tuple(means.shape)}")
+        return (means[:, None] if means.ndim == 1 else means.T).expand(-1, len(self.scales))
+
+    def residual(self, rows: Observations) -> Tensor:
+        """n x t."""
+        return (rows.y - self.prior_mean(rows.x)) / self.scales
+
+    def row_noise(self, rows: Observations) -> Tensor:
+        """n."""
+        noise = self.noise.expand(len(rows)) if rows.known_noise is None else self.noise + rows.known_noise.double()
+        return noise if rows.counts is None else noise / rows.counts
+
+
+def _evaluate_mean(mean: Mean, x: Tensor) -> Tensor:
+    if type(mean) in (ConstantMean, ZeroMean):  # They read only the shape of x.
+        return mean(x)
+    chunks = row_chunks(len(x), x.shape[1], x.device) or [slice(0)]
+    return torch.cat([mean(x[rows].double()) for rows in chunks], -1)

@@ -1,0 +1,138 @@
+"""Sums over the rows, taken chunk by chunk and differentiated piece by chunk, so that no graph grows with n."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor
+
+from .._kernels.covariance import Covariance
+from .._runtime import full_precision
+from .features import FeatureMap
+
+Rows = slice | Tensor
+
+
+class RowChunk(NamedTuple):
+    """What one step of a summation works on."""
+
+    number: int
+    covariance: Covariance
+    features: FeatureMap
+    x: Tensor
+    residual: Tensor
+    noise: Tensor
+
+
+Pullback = Callable[[RowChunk], tuple[Sequence[Tensor], Sequence[Tensor]]]
+"""From a chunk to some tensors computed from it, and the loss's gradients by them."""
+
+
+class Summation(ABC):
+    """Each row gives a whitened vector v of its m features and t residuals, and a conditional variance d.
+
+    A summation adds up `v v'` ((m + t) x (m + t)), and the pair (log d, prior variance / d).
+    """
+
+    chunks: Sequence[Rows]
+
+    @abstractmethod
+    def sums(self, chunk: RowChunk) -> tuple[Tensor, Tensor]: ...
+
+    def pullback(
+        self, features: FeatureMap, gram: Tensor, grad_gram: Tensor, grad_scalars: Tensor
+    ) -> tuple[Pullback, Tensor | None]:
+        """The backward step for a chunk, and the whitening's gradient if that step leaves it out."""
+        return lambda chunk: (self.sums(chunk), (grad_gram, grad_scalars)), None
+
+    def run(
+        self, covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        shared = [features.points, features.whitening, *covariance.values]
+        return _Streamed.apply(self, covariance, features.factor.detach(), x, residual, noise, *shared)
+
+    def add_up(
+        self, covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        width = len(features.points) + residual.shape[1]
+        gram, scalars = residual.new_zeros(width, width), residual.new_zeros(2)
+        for number, rows in enumerate(self.chunks):
+            more = self.sums(RowChunk(number, covariance, features, x[rows], residual[rows], noise[rows]))
+            gram += more[0]
+            scalars += more[1]
+        return gram, scalars
+
+
+def gradients(outputs: Sequence[Tensor], grads: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Tensor | None]:
+    """`torch.autograd.grad`, with `None` for leaves that need no gradient or get none."""
+    pairs = [(output, grad) for output, grad in zip(outputs, grads, strict=True) if output.requires_grad]
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    if not pairs or not wanted:
+        return [None] * len(leaves)
+    found = iter(torch.autograd.grad([p[0] for p in pairs], wanted, [p[1] for p in pairs], allow_unused=True))
+    return [next(found) if leaf.requires_grad else None for leaf in leaves]
+
+
+def as_leaves(tensors: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
+    return [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors, needed, strict=True)]
+
+
+def first_order_only(backward: Callable[..., tuple]) -> Callable[..., tuple]:
+    """For a hand-written `backward`. Unlike `once_differentiable`, it never lets a second derivative pass as zero."""
+
+    @functools.wraps(backward)
+    def run(ctx: Any, *grads: Tensor) -> tuple:
+        with torch.no_grad(), full_precision():
+            results = backward(ctx, *grads)
+        if not torch.is_grad_enabled():
+            return results
+        inputs = [*grads, *ctx.saved_tensors]
+        return tuple(None if result is None else _Final.apply(result, *inputs) for result in results)
+
+    return run
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> NoReturn:
+        raise NotImplementedError("this gradient is written by hand, so there is no second derivative of it")
+
+
+class _Streamed(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, job: Summation, covariance: Covariance, factor: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        x, residual, noise, points, whitening, *values = inputs
+        features = FeatureMap(points, factor, whitening)
+        gram, scalars = job.add_up(covariance.with_values(values), features, x, residual, noise)
+        ctx.job, ctx.covariance = job, covariance
+        ctx.save_for_backward(factor, gram, *inputs)
+        return gram, scalars
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, grad_gram: Tensor, grad_scalars: Tensor) -> tuple[Tensor | None, ...]:
+        factor, gram, *inputs = ctx.saved_tensors
+        needed = ctx.needs_input_grad[3:]
+        totals = [torch.zeros_like(tensor) if need else None for tensor, need in zip(inputs, needed, strict=True)]
+        shared = as_leaves(inputs[3:], needed[3:])
+        covariance, features = ctx.covariance.with_values(shared[2:]), FeatureMap(shared[0], factor, shared[1])
+        pull, grad_whitening = ctx.job.pullback(features, gram, grad_gram, grad_scalars)
+        for number, rows in enumerate(ctx.job.chunks):
+            per_row = as_leaves([tensor[rows] for tensor in inputs[:3]], needed[:3])
+            with torch.enable_grad():
+                outputs, grads = pull(RowChunk(number, covariance, features, *per_row))
+                found = gradients(outputs, grads, [*per_row, *shared])
+            for place, (total, grad) in enumerate(zip(totals, found, strict=True)):
+                if total is not None and grad is not None:
+                    total[rows if place < 3 else ...] += grad
+        if grad_whitening is not None and needed[4]:
+            totals[4] = grad_whitening
+        return None, None, None, *totals

@@ -1,0 +1,1 @@
+"""Training rows, and the processes that hold them."""

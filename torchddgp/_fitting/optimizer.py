@@ -1,0 +1,103 @@
+"""Optimizers for an objective that is replaced between stages, and that may be undefined far away."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LONGEST_STEP = 1.5  # In each coordinate; most are logarithms.
+FIRST_STEP = 0.06
+PATIENCE = 3  # Steps over which progress is measured.
+
+Objective = Callable[[Tensor], tuple[float, Tensor]]
+
+
+class Outcome(NamedTuple):
+    loss: float
+    recent_gain: float  # Over the last steps; 0 if no better point can be found.
+
+
+class LBFGS:
+    """`point` is always the best point found for the current objective.
+
+    Neither torch's nor SciPy's carries its curvature from stage to stage, bounds a step or backs away from NaN. On
+    the same budgets, SciPy's raised the test error by 2% on pol, 1% on elevators and 35-fold on bike.
+    """
+
+    def __init__(self, point: Tensor) -> None:
+        self.point = point
+        self._history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=40)
+
+    def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
+        loss, gradient = objective(self.point)
+        losses, length = [loss], 1.0
+        if not math.isfinite(loss):
+            return Outcome(loss, 0.0)
+        direction = self._direction(gradient)
+        for _ in range(evaluations - 1):
+            slope = length * float(gradient @ direction)
+            if -slope < 1e-3 * tolerance:
+                if not self._history or length == 1:
+                    return Outcome(loss, 0.0)
+                self._history.clear()  # Its direction led nowhere.
+                direction, length = self._direction(gradient), 1.0
+                continue
+            step = length * direction
+            trial, trial_gradient = objective(self.point + step)
+            if not trial <= loss + 1e-4 * slope:
+                length *= min(0.5, max(0.1, slope / (2 * (loss + slope - trial)))) if math.isfinite(trial) else 0.25
+                continue
+            self._remember(step, trial_gradient - gradient)
+            self.point, loss, gradient = self.point + step, trial, trial_gradient
+            losses.append(loss)
+            if len(losses) > PATIENCE and losses[-1 - PATIENCE] - loss < tolerance:
+                break
+            direction, length = self._direction(gradient), 1.0
+        return Outcome(loss, losses[max(0, len(losses) - 1 - PATIENCE)] - loss)
+
+    def _remember(self, step: Tensor, change: Tensor) -> None:
+        curvature = step @ change
+        if curvature > 1e-8 * step.norm() * change.norm():
+            self._history.append((step, change, curvature))
+
+    def _direction(self, gradient: Tensor) -> Tensor:
+        if not self._history:
+            return -0.5 * gradient / gradient.abs().max().clamp_min(1e-8)
+        direction, shares = -gradient, []
+        for step, change, curvature in reversed(self._history):
+            shares.append(step @ direction / curvature)
+            direction = direction - shares[-1] * change
+        _, change, curvature = self._history[-1]
+        direction = direction * curvature / (change @ change)
+        for step, change, curvature in self._history:
+            direction = direction + (shares.pop() - change @ direction / curvature) * step
+        return direction / torch.clamp(direction.abs().max() / LONGEST_STEP, min=1)
+
+
+class Rprop:
+    """A step size for each coordinate, which suits thousands of loosely coupled ones. `point` is the best found."""
+
+    def __init__(self, point: Tensor) -> None:
+        self.point = point
+
+    def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
+        current = self.point.clone()
+        steps = torch.optim.Rprop([current], lr=FIRST_STEP, step_sizes=(1e-6, LONGEST_STEP))
+        best = [math.inf]
+        for _ in range(evaluations):
+            loss, gradient = objective(current)
+            if loss < best[-1]:
+                self.point = current.clone()
+            best.append(min(loss, best[-1]))
+            # It is no descent method, so it gets longer to show progress.
+            if math.isinf(best[-1]) or best[max(0, len(best) - 1 - 4 * PATIENCE)] - best[-1] < tolerance:
+                break
+            if math.isfinite(loss):
+                current.grad = gradient
+                steps.step()
+            else:
+                current.lerp_(self.point, 0.75)
+        return Outcome(best[-1], best[max(1, len(best) - 1 - PATIENCE)] - best[-1])

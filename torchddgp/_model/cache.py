@@ -1,0 +1,85 @@
+"""The one place that decides whether a derived result is still valid."""
+
+import functools
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._data.processes import Processes
+from .._pickling import pickled_by_name
+from .._runtime import ordinary_tensors
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Small tensors are compared by value, so no way of editing them goes unseen; data by identity and version."""
+
+    values: Tensor
+    facts: tuple
+    _held: Sequence[object]  # So that no identity in `facts` can be reused.
+
+    def matches(self, other: "Fingerprint") -> bool:
+        return self.facts == other.facts and torch.equal(self.values, other.values)
+
+
+def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object) -> Fingerprint:
+    values = torch.cat([tensor.detach().flatten().to(data[0].device, torch.float64) for tensor in small])
+    kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in (*small, *data)]
+    versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
+    return Fingerprint(values, (*kinds, *versions, *facts), data)
+
+
+def module_fingerprint(
+    modules: Sequence[nn.Module], data: Sequence[Tensor], more: Sequence[Tensor] = ()
+) -> Fingerprint:
+    """Covers parameters, buffers, submodules and their plain constructor options, such as a Matern's `nu`."""
+    parts = [part for module in modules for part in module.modules()]
+    options = [option for part in parts for option in plain_options(part)]
+    tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
+    return fingerprint([*tensors, *more], data, *map(weakref.ref, parts), *options)
+
+
+def plain_options(module: nn.Module) -> list[int | float | str]:
+    options = [vars(module).get(name) for name in _argument_names(type(module).__init__)]
+    return [option for option in options if isinstance(option, int | float | str)]
+
+
+@functools.cache
+def _argument_names(constructor: Callable[..., None]) -> list[str]:
+    return list(inspect.signature(constructor).parameters)
+
+
+@pickled_by_name
+class Cache:
+    """One result, and the fingerprint of what it was made from. Copies and pickles start empty."""
+
+    def __init__(self) -> None:
+        self._key: Fingerprint | None = None
+        self._result: Any = None
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> bool:
+        return True
+
+    def __setstate__(self, state: bool) -> None:
+        Cache.__init__(self)
+
+    def put(self, key: Fingerprint | None, result: Any) -> None:
+        with self._lock:
+            self._key, self._result = key, result
+
+    def get(self, key: Fingerprint, build: Callable[[], Any], processes: Processes) -> Any:
+        """Building may be collective, so all processes rebuild if one must."""
+        with self._lock:
+            stale = self._key is None or not self._key.matches(key)
+            if processes.total(key.values.new_tensor(stale)) if processes.group is not None else stale:
+                self.put(None, None)
+                with ordinary_tensors(), torch.no_grad():
+                    self.put(key, build())
+            return self._result

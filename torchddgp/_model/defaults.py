@@ -1,0 +1,58 @@
+"""The default model. Its parameters read in the user's units, but are stored free of them."""
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean
+from torch import Tensor
+
+from .._data.moments import Moments
+from .._pickling import pickled_by_name
+
+NOISE_FLOOR = 1e-8  # As a share of the variance of y.
+
+
+@pickled_by_name
+class InUnits(Interval):
+    """`offset + unit * raw`, or `offset + unit * exp(raw)` if `positive`."""
+
+    unit: Tensor
+    offset: Tensor
+
+    def __init__(self, unit: Tensor, offset: Tensor | None = None, positive: bool = True) -> None:
+        super().__init__(-torch.inf, torch.inf, transform=torch.exp, inv_transform=torch.log)
+        self.positive = positive
+        self.register_buffer("unit", unit.clone())
+        self.register_buffer("offset", torch.zeros_like(unit) if offset is None else offset.clone())
+        if positive:
+            self.lower_bound = self.offset.min()
+
+    def transform(self, tensor: Tensor) -> Tensor:
+        return self.offset + self.unit * (tensor.exp() if self.positive else tensor)
+
+    def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
+        ratio = (transformed_tensor - self.offset) / self.unit
+        return ratio.log() if self.positive else ratio
+
+
+def is_default(module: torch.nn.Module, parameter: str) -> bool:
+    return isinstance(getattr(module, f"raw_{parameter}_constraint", None), InUnits)
+
+
+def default_kernel(column_spread: Tensor, variance: Tensor) -> Kernel:
+    columns = len(column_spread)
+    with torch.device(variance.device):
+        base = MaternKernel(1.5, ard_num_dims=columns, lengthscale_constraint=InUnits(column_spread * columns**0.5))
+        return ScaleKernel(base, outputscale_constraint=InUnits(variance)).double()
+
+
+def default_mean(targets: Moments) -> ConstantMean:
+    unit, offset = targets.spread.squeeze(0), targets.centre.squeeze(0)
+    with torch.device(unit.device):
+        return ConstantMean(constant_constraint=InUnits(unit, offset, positive=False), batch_shape=unit.shape).double()
+
+
+def default_likelihood(variance: Tensor) -> GaussianLikelihood:
+    with torch.device(variance.device):
+        return GaussianLikelihood(noise_constraint=InUnits(0.1 * variance, NOISE_FLOOR * variance)).double()

@@ -1,0 +1,81 @@
+"""The rank and the numbers of neighbours: what the user has fixed, where the rest starts, and how far it may go."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._inputs import as_count, require_choice
+from .._pickling import pickled_by_name
+from .._selection.selectors import SelectorLike
+
+EXACT_ROWS = 4096  # Up to here one factorization is about as quick as the approximation.
+FIRST_NEIGHBORS = 16
+PREDICTION_FACTOR = 3  # A test point is conditioned only once, so it can afford more neighbours than a training row.
+FIRST_RANK = {"low_rank": 512, "neighbors": 256, "exact": 16}
+
+
+@pickled_by_name
+@dataclass(frozen=True)
+class Options:
+    """What the user has fixed; `None` is left to `fit`."""
+
+    rank: int | None
+    neighbors: int | None
+    prediction_neighbors: int | None
+
+    @classmethod
+    def checked(cls, rank: int | None, neighbors: int | None, prediction_neighbors: int | None, form: str) -> "Options":
+        require_choice(form, "form", ["nystrom", "interpolative"])
+        rank = None if rank is None else as_count(rank, "rank")
+        neighbors = None if neighbors is None else as_count(neighbors, "neighbors", 0)
+        if form == "interpolative":
+            if neighbors:
+                raise ValueError("form='interpolative' cannot take neighbors: its residual is no covariance")
+            neighbors = 0
+        if prediction_neighbors is None:
+            prediction_neighbors = neighbors
+        elif (as_count(prediction_neighbors, "prediction_neighbors", 0) == 0) != (neighbors == 0):
+            raise ValueError("prediction_neighbors must be 0 if neighbors is 0, and only then")
+        prediction_neighbors = None if prediction_neighbors is None else int(prediction_neighbors)
+        return cls(rank, neighbors, prediction_neighbors)
+
+
+@pickled_by_name
+@dataclass(frozen=True)
+class Setup:
+    """What a model was given, apart from its modules and its rows."""
+
+    options: Options
+    selector: SelectorLike
+    seed: int
+
+
+@pickled_by_name
+class Choices(NamedTuple):
+    """The sizes of a `SparseGP`. With as many neighbours as rows it is the exact GP."""
+
+    rank: int
+    neighbors: int
+    prediction_neighbors: int
+
+
+def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
+    """The sizes that tuning starts from."""
+    neighbors = options.neighbors
+    if neighbors is None:
+        neighbors = rows if rows <= EXACT_ROWS * effort ** (1 / 3) else max(4, round(FIRST_NEIGHBORS * effort**0.25))
+    neighbors = min(neighbors, rows)
+    exact = neighbors >= max(rows - 1, 1)
+    rank = FIRST_RANK["low_rank" if not neighbors else "exact" if exact else "neighbors"]
+    if neighbors:
+        rank = min(rank, largest_choices(rows, effort).rank)
+    for_prediction = options.prediction_neighbors
+    if for_prediction is None or (exact and for_prediction >= rows - 1):
+        for_prediction = rows if exact else PREDICTION_FACTOR * neighbors
+    return Choices(min(options.rank or rank, rows), neighbors, min(for_prediction, rows))
+
+
+def largest_choices(rows: int, effort: float) -> Choices:
+    """The budget. Larger data get smaller sizes, so that the wait stays in proportion."""
+    rank = min(1024, max(128, 2**28 // rows)) * effort**0.5
+    neighbors = (256 if rows <= 2**18 else 128 if rows <= 2**21 else 64) * effort**0.5
+    return Choices(max(16, 2 ** (int(rank).bit_length() - 1)), 0, min(int(neighbors), rows // 2))

@@ -1,0 +1,168 @@
+"""Conditioning each test point on its own nearest training rows."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from .._approximation.features import FeatureMap
+from .._approximation.hyperparameters import Hyperparameters
+from .._approximation.neighbor_sets import TABLE_ENTRIES
+from .._approximation.neighbor_terms import EmbeddedRows
+from .._data.observations import Observations
+from .._data.processes import Processes
+from .._kernels.covariance import Covariance
+from .._linalg.factor import effective_noise, solve_lower, solve_transposed
+from .._runtime import require_memory, row_chunks
+from .._selection.neighbors import EXHAUSTIVE_ROWS, search_among
+from .corrections import Correction, ExactCorrection, NoCorrection
+
+GAP_NEIGHBORS = 160  # Inside a gap the nearest rows all lie on one side of it.
+MOST_JOINT_NEIGHBORS = 2**17
+
+
+class NeighborCorrection(Correction):
+    """Each point is conditioned on its `count` nearest rows; on `GAP_NEIGHBORS` if the nearest is beyond `gap`."""
+
+    def __init__(
+        self,
+        state: Hyperparameters,
+        features: FeatureMap,
+        rows: Observations,
+        count: int,
+        gap: float,
+        exhaustive: float,
+    ) -> None:
+        require_memory(8 * count**2, f"conditioning on {count} neighbors", "lower neighbors", rows.x.device)
+        self.covariance, self.features, self._count, self._gap = state.covariance, features, count, gap
+        self._search = search_among(self.covariance.coordinates(rows.x), exhaustive)
+        self._rows = rows.x, state.residual(rows), state.row_noise(rows)
+        small = len(rows) * len(features.points) <= TABLE_ENTRIES
+        self._table = EmbeddedRows.of(self.covariance, features, *self._rows) if small else None
+
+    def with_count(self, count: int) -> Self:
+        other: Self = copy.copy(self)
+        other._count = count
+        return other
+
+    def marginal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._condition_all(x)[:2]
+
+    def joint(self, x: Tensor) -> Tensor:
+        flat, (batches, count) = x.flatten(0, 1), x.shape[:2]
+        vectors, _, weights, sets = self._condition_all(flat)
+        used, places = _distinct_in_each_row(sets.view(batches, -1))
+        if used.shape[1] > MOST_JOINT_NEIGHBORS:
+            raise MemoryError(
+                f"the joint covariance of {count} points involves {used.shape[1]} training rows, and the limit is "
+                f"{MOST_JOINT_NEIGHBORS}; ask for fewer points, or use predict for variances"
+            )
+        if x.requires_grad and torch.is_grad_enabled():
+            entries = 4 * batches * (count + used.shape[1]) ** 2
+            require_memory(entries, "a joint covariance with gradients", "detach x", x.device)
+        known = self.covariance.embed(self._rows[0][used.flatten()])
+        noise = effective_noise(self._rows[2][used.flatten()], self.covariance.diagonal(known)).view_as(used)
+        points = torch.cat([self.covariance.embed(flat).view(batches, count, -1), known.unflatten(0, used.shape)], 1)
+        # Each error is a sparse combination of the function at these points, and of the training noise.
+        own = torch.arange(count, device=x.device)[:, None].expand(batches, -1, -1)
+        places = torch.cat([own, count + places.view(batches, count, -1)], 2)
+        parts = (points, pad(noise, (count, 0)), places, pad(-weights, (1, 0), value=1.0).view_as(places))
+        groups = row_chunks(batches, points.shape[1] ** 2, x.device)
+        joint = torch.cat([_combined_covariance(self.covariance, *(part[group] for part in parts)) for group in groups])
+        features = vectors[:, : len(self.features.points)].unflatten(0, x.shape[:2])
+        return joint - features @ features.mT
+
+    def _condition_all(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Vectors, variances, weights and neighbours. Narrow sets are padded with zero weights."""
+        queries = self.covariance.coordinates(x)
+        sets = self._search(queries, self._count)
+        far = (queries - self.covariance.coordinates(self._rows[0], sets[:, 0])).norm(dim=1) > self._gap
+        if not far.any():
+            return *self._condition(x, sets), sets
+        wide = self._search(queries[far], min(GAP_NEIGHBORS, len(self._rows[0])))
+        parts = [(*self._condition(x[far], wide), wide)]
+        if not far.all():
+            vectors, variances, weights = self._condition(x[~far], sets[~far])
+            padding = (0, wide.shape[1] - self._count)
+            parts.append((vectors, variances, pad(weights, padding), pad(sets[~far], padding)))
+        back = (~far).byte().argsort(stable=True).argsort()
+        vectors, variances, weights, sets = (torch.cat(pair)[back] for pair in zip(*parts, strict=True))
+        return vectors, variances, weights, sets
+
+    def _condition(self, x: Tensor, sets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rank, count = len(self.features.points), sets.shape[1]
+        results = []
+        for group in row_chunks(len(x), count * rank // 32, x.device):
+            table, places = self._table, sets[group]
+            if table is None:
+                used, places = places.unique(return_inverse=True)
+                table = EmbeddedRows.of(self.covariance, self.features, *(part[used] for part in self._rows))
+            points = self.covariance.embed(x[group])
+            features = self.features(self.covariance, points)
+            for part in row_chunks(len(points), 2 * count * max(count, rank // 2, points.shape[1]), x.device, least=2):
+                results.append(self._condition_on(table.take(places[part]), points[part], features[part]))
+        vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))
+        return vectors, variances, weights
+
+    def _condition_on(self, rows: EmbeddedRows, points: Tensor, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rank = features.shape[1]
+        gram = self.covariance.gram(torch.cat([rows.points, points[:, None]], 1))
+        factor = rows.factor(gram[:, :-1, :-1].detach(), rank)
+        solved = solve_lower(factor, gram[:, -1, :-1, None] - rows.vectors[..., :rank] @ features[..., None])
+        weights = solve_transposed(factor, solved).mT
+        vectors = pad(features, (0, rows.vectors.shape[2] - rank)) - (weights @ rows.vectors)[:, 0]
+        return vectors, gram[:, -1, -1] - features.square().sum(1) - solved.square().sum((1, 2)), weights[:, 0]
+
+
+def _distinct_in_each_row(sets: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's distinct entries, padded with zeros, and the place among them of every entry."""
+    values, order = sets.sort(1)
+    ranks = (values.diff(prepend=values[:, :1]) != 0).cumsum(1)
+    distinct = sets.new_zeros(len(sets), int(ranks.max()) + 1).scatter_(1, ranks, values)
+    return distinct, torch.empty_like(ranks).scatter_(1, order, ranks)
+
+
+def _combined_covariance(
+    covariance: Covariance, points: Tensor, noise: Tensor, places: Tensor, weights: Tensor
+) -> Tensor:
+    """Of weighted sums (b x q x k) of noisy values at `points` (b x p x d'), a few columns at a time. b x q x q."""
+    batches, size = points.shape[:2]
+    bags = (places + size * torch.arange(batches, device=places.device)[:, None, None]).flatten(0, 1)
+    joint = weights.new_zeros(batches, places.shape[1], places.shape[1])
+    for part in row_chunks(size, batches * size, points.device, least=128):
+        block = covariance.cross(points, points[:, part]).clone()
+        block.diagonal(-part.start, 1, 2).add_(noise[:, part])
+        combined = embedding_bag(bags, block.flatten(0, 1), per_sample_weights=weights.flatten(0, 1), mode="sum")
+        columns = (places - part.start + 1).clamp_(0, block.shape[2] + 1)  # The two ends collect the other columns.
+        spread = weights.new_zeros(*places.shape[:2], block.shape[2] + 2).scatter_add(2, columns, weights)
+        joint.baddbmm_(combined.unflatten(0, places.shape[:2]), spread[..., 1:-1].mT)
+    return joint
+
+
+def correction_for(
+    state: Hyperparameters,
+    features: FeatureMap,
+    rows: Observations,
+    count: int,
+    gap: float = math.inf,
+    exhaustive: float = EXHAUSTIVE_ROWS,
+) -> Correction:
+    if count == 0:
+        return NoCorrection(state.covariance, features, len(state.scales))
+    if count >= len(rows):
+        return ExactCorrection(state, features, rows)
+    return NeighborCorrection(state, features, rows, count, gap, exhaustive)
+
+
+def gap_distance(covariance: Covariance, rows: Observations, processes: Processes) -> float:
+    """A point farther than this from every row is in a gap: nine rows in ten have eight others nearer than that."""
+    points = covariance.coordinates(rows.x)
+    reach = 0.0
+    if len(points) > 8:
+        found = search_among(points, math.inf)(points[:256], 9)[:, -1]
+        # The margin keeps a grid's own spacing from falling on the threshold.
+        reach = 1.01 * float((points[:256] - points[found]).norm(dim=1).quantile(0.9))
+    return max(processes.gather(reach))

@@ -1,0 +1,63 @@
+"""The posterior: the landmarks' share from the sums, and the rest from a correction."""
+
+import torch
+from torch import Tensor
+
+from .._approximation.features import FeatureMap
+from .._approximation.sums import Sums
+from .._errors import NumericalError
+from .._linalg.factor import NUGGET, identity_like, require_sound, solve_lower, solve_transposed
+from .._runtime import full_precision, require_memory, row_chunks
+from .corrections import Correction
+from .sharded_correction import ShardedCorrection
+
+ROUNDING = 1e4 * NUGGET  # A variance this far below zero, as a share of the prior's, is no rounding error.
+
+
+class Posterior:
+    """Of a zero-mean process, in float64, differentiable in the test points alone."""
+
+    def __init__(self, features: FeatureMap, sums: Sums, correction: Correction | ShardedCorrection) -> None:
+        self.features, self.sums, self.correction = features, sums, correction
+        factor, solved = sums.solve(features)
+        weights = solve_transposed(factor, solved)
+        require_sound(weights, "the posterior")
+        self._root = solve_lower(factor, identity_like(factor)).T
+        self._readout = torch.cat([weights, -identity_like(weights)])
+
+    def chunks(self, x: Tensor) -> list[slice]:
+        return row_chunks(len(x), max(len(self.features.points), x.shape[1]) // 4, x.device)
+
+    def marginals(self, x: Tensor, correction: Correction) -> tuple[Tensor, Tensor]:
+        """Means (q x t) and variances (q), with `correction` from `self.correction.near(x)`."""
+        if not len(x):
+            return self._readout[:0], self._readout[:0, 0]
+        parts = [self._predict(x[rows], correction)[:2] for rows in self.chunks(x)]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    @full_precision()
+    def joint(self, x: Tensor, correction: Correction) -> Tensor:
+        """The covariance of ... x q x d points, ... x q x q."""
+        count = x.shape[-2]
+        entries = 4 * x.shape[:-1].numel() * count
+        require_memory(entries, f"the joint covariance of {count} points", "use predict for variances", x.device)
+        if not entries:
+            return self._root.new_empty(*x.shape[:-1], count)
+        batches = x.reshape(-1, *x.shape[-2:])
+        parts = self._predict(batches.flatten(0, 1), correction)[1:]
+        variance, spread, shrink = (part.unflatten(0, batches.shape[:2]) for part in parts)
+        joint = torch.baddbmm(correction.joint(batches), spread, spread.mT) * shrink[:, None] * shrink[..., None]
+        return ((joint + joint.mT) / 2).diagonal_scatter(variance, 0, 1, 2).view(*x.shape[:-1], count)
+
+    def _predict(self, x: Tensor, correction: Correction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        vectors, unexplained = correction.marginal(x)
+        spread = vectors[:, : len(self._root)] @ self._root
+        prior = correction.covariance.diagonal(correction.covariance.embed(x))
+        variance = unexplained + spread.square().sum(1)
+        require_sound(variance, "a predicted variance")
+        if (unexplained < -ROUNDING * prior).any():
+            raise NumericalError("a predicted variance is negative: the kernel is not positive semi-definite")
+        # An approximate posterior can be a little wider than the prior at the data's edge; the true one never is.
+        wider = variance > prior
+        shrink = torch.where(wider, prior / torch.where(wider, variance, 1), 1).sqrt()
+        return vectors @ self._readout, torch.minimum(variance, prior).clamp_min(0), spread, shrink

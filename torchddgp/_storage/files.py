@@ -1,0 +1,147 @@
+"""The saved file: tensors and plain data only. `docs/saving.md` describes the format."""
+
+import dataclasses
+import os
+import uuid
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._approximation.sums import Sums
+from .._model.likelihoods import known_noise
+from .._model.model import Model
+from .._model.sizes import Options, Setup
+from .._selection.selectors import NAMED, SelectorLike
+from .descriptions import describe, module_from
+from .limits import Inconsistent, check_content
+
+MAGIC = "torchddgp.SparseGP"
+FORMAT = 2
+MODULES = ("kernel", "mean", "likelihood", "feature_extractor")
+_SELECTORS = {type(selector).__name__: type(selector) for selector in NAMED.values()}
+
+Loaded = TypeVar("Loaded", bound=Model)
+
+
+def write_model(model: Model, path: str | os.PathLike) -> None:
+    def stored(tensor: Tensor) -> Tensor:
+        return tensor.detach().to("cpu", copy=True)  # A view would bring its whole storage.
+
+    sums = model.predictor().posterior.sums
+    modules = {name: module for name in MODULES if (module := getattr(model, name)) is not None}
+    content = {
+        "magic": MAGIC,
+        "format": FORMAT,
+        "rows": [stored(column) for column in model.rows.columns],
+        "modules": {name: describe(module) or type(module).__name__ for name, module in modules.items()},
+        "state": {name: stored(value) for name, value in model.state_dict().items()},
+        "trainable": {name: value.requires_grad for name, value in model.named_parameters()},
+        "options": dataclasses.asdict(model.setup.options),
+        "selector": _describe_selector(model.setup.selector),
+        "seed": model.setup.seed,
+        "sums": [stored(sums.gram), stored(sums.scalars)],
+    }
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        with scratch.open("xb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read_model(
+    construct: Callable[..., Loaded], path: str | os.PathLike, given: dict[str, Any], device: torch.device
+) -> Loaded:
+    content = _read(path)
+    try:
+        check_content(content)
+        return _model_from(construct, content, given, device)
+    except (KeyError, IndexError, AttributeError, TypeError, RuntimeError, Inconsistent) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or is not a file written by SparseGP.save: {cause}") from error
+
+
+def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str, Any], device: torch.device) -> Loaded:
+    modules = {name: _module(name, content["modules"].get(name), given[name]) for name in MODULES}
+    x, y, *noise = (column.to(device) for column in content["rows"])
+    if bool(noise) != (known_noise(modules["likelihood"]) is not None):
+        raise ValueError("the likelihood passed to load is not of the saved kind")
+    if noise:
+        modules["likelihood"].noise_covar.noise = noise[0]
+    state, trainable = content["state"], content["trainable"]
+    form = "interpolative" if "_skeleton" in state else "nystrom"
+    model = construct(
+        x, y, rank=1, seed=content["seed"], form=form, learn_landmarks="landmarks" in trainable, **modules
+    )
+    if "_log_scales" in trainable:
+        model.learn_output_scales()
+    _fill(model, {name: value.to(device) for name, value in state.items()})
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(trainable.get(name, False))
+    selector = content["selector"]
+    selector = _SELECTORS[selector["class"]](**selector["arguments"]) if isinstance(selector, dict) else selector
+    model.setup = Setup(Options(**content["options"]), selector, content["seed"])
+    model.predictor(Sums(*(part.to(device) for part in content["sums"])))
+    return model.eval()
+
+
+def _fill(model: Model, state: dict[str, Tensor]) -> None:
+    """Load `state` in its own dtypes. Assigning would part a parameter that two modules share."""
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        if name in state:
+            tensor.data = tensor.data.to(state[name])
+    try:
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        raise ValueError(f"the modules passed to load do not match the saved ones: {error}") from error
+
+
+def _read(path: str | os.PathLike) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                # `torch.save` compresses nothing, so its entries cannot outgrow the file.
+                packed = sum(entry.file_size for entry in archive.infolist()) > os.fstat(file.fileno()).st_size
+                damaged = packed or archive.testzip()
+            file.seek(0)
+            content = None if damaged else torch.load(file, map_location="cpu", weights_only=True)
+        except MemoryError:
+            raise
+        except Exception as error:  # The readers raise many kinds.
+            raise ValueError(f"{path} is truncated, or is not a file written by SparseGP.save") from error
+    if not isinstance(content, dict) or not isinstance(content.get("magic"), str) or content["magic"] != MAGIC:
+        raise ValueError(f"{path} is damaged, or is not a file written by SparseGP.save")
+    number = content.get("format")
+    if type(number) is not int or not 1 <= number <= FORMAT:
+        number = number if type(number) is int else "unknown"
+        raise ValueError(f"{path} has format {number}, and this release reads up to {FORMAT}; upgrade torchddgp")
+    return content
+
+
+def _module(name: str, saved: dict | str | None, given: nn.Module | None) -> Any:
+    if given is not None:
+        expected = saved["class"] if isinstance(saved, dict) else saved
+        if type(given).__name__ != expected:
+            raise ValueError(f"the saved {name} is {expected}, but load was passed {type(given).__name__}")
+        return given
+    if isinstance(saved, str):
+        raise ValueError(f"the saved {name}, a {saved}, holds code of your own; pass a new one: load(path, {name}=...)")
+    return saved and module_from(saved)
+
+
+def _describe_selector(selector: SelectorLike) -> object:
+    if type(selector) in _SELECTORS.values():
+        return {"class": type(selector).__name__, "arguments": dict(vars(selector))}
+    if isinstance(selector, Tensor):
+        return selector.cpu()
+    return selector if isinstance(selector, str) else "auto"

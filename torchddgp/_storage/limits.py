@@ -1,0 +1,66 @@
+"""Checks on a file's content, so that nothing in it can ask for more memory or time than its own size warrants."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MOST_DEPTH = 100  # Of nested containers. A kernel within a kernel takes two levels.
+MOST_ITEMS = 10**6  # Counted each time that they are referred to.
+MOST_MODULES = 2000
+MOST_POWER = 64  # Of a polynomial kernel.
+_SIZE_ARGUMENTS = ("ard_num_dims", "num_mixtures", "input_size", "batch_shape")
+
+
+class Inconsistent(Exception):
+    """The content is not what `save` writes."""
+
+
+def check_content(content: dict[str, Any]) -> None:
+    _check_tree(content)
+    state, (x, y, *_), (gram, scalars) = content["state"], content["rows"], content["sums"]
+    largest = max(value.numel() for value in state.values())
+    counted: list[int] = []
+    for description in content["modules"].values():
+        if isinstance(description, dict):
+            _check_description(description, largest, counted)
+    if sum(counted) > 4 * sum(value.numel() for value in state.values()) + MOST_MODULES:
+        raise Inconsistent("its modules are larger than its parameters")
+    landmarks, counts = state["landmarks"], state["_counts"]
+    if x.ndim != 2 or y.ndim != 2 or landmarks.ndim != 2 or landmarks.shape[1] != x.shape[1] or not x.numel():
+        raise Inconsistent("its rows and landmarks do not fit each other")
+    if counts.shape != (3,) or counts.is_floating_point() or counts.min() < 0:
+        raise Inconsistent("its sizes are not three counts")
+    if gram.shape != (len(landmarks) + len(state.get("_skeleton", ())) + y.shape[1],) * 2 or scalars.shape != (4,):
+        raise Inconsistent("its sums do not fit its landmarks")
+
+
+def _check_tree(content: object) -> None:
+    level, items = [content], 0
+    for _ in range(MOST_DEPTH):
+        below: list[object] = []
+        for item in level:
+            if isinstance(item, Tensor):
+                if item.layout != torch.strided or item.is_meta or item.nbytes > item.untyped_storage().nbytes():
+                    raise Inconsistent("a tensor declares more entries than it holds")
+            elif isinstance(item, dict | list | tuple | set):
+                below += item.values() if isinstance(item, dict) else item
+                if items + len(below) > MOST_ITEMS:
+                    raise Inconsistent(f"it has over {MOST_ITEMS} items")
+        if not below:
+            return
+        level, items = below, items + len(below)
+    raise Inconsistent(f"it is nested over {MOST_DEPTH} deep")
+
+
+def _check_description(description: dict[str, Any], largest: int, counted: list[int]) -> None:
+    """No module may have a parameter larger than the `largest` in the file. Its size is added to `counted`."""
+    arguments = description.get("arguments", {})
+    sizes = [arguments.get(name, 1) for name in _SIZE_ARGUMENTS]
+    sizes = [abs(int(size)) for value in sizes for size in (value if isinstance(value, tuple | list) else [value])]
+    counted.append(math.prod(max(size, 1) for size in sizes))
+    if counted[-1] > largest or len(counted) > MOST_MODULES or abs(arguments.get("power", 0)) > MOST_POWER:
+        raise Inconsistent(f"a {description.get('class')!s:.40} declares sizes beyond its parameters or the limits")
+    for part in (*description["parts"], *description["priors"].values(), *description["constraints"].values()):
+        _check_description(part, largest, counted)

@@ -1,0 +1,84 @@
+"""Everything that reaches into another library, each with the reason that it cannot go. Importing changes nothing."""
+
+import functools
+import os
+import threading
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from linear_operator import LinearOperator
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ._pickling import pickled_by_name
+
+# While GPyTorch evaluates a kernel it switches a global setting and blanks the kernel's `active_dims`, and restores
+# both afterwards. Two threads at once would restore each other's values.
+KERNEL_LOCK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=KERNEL_LOCK.acquire, after_in_parent=KERNEL_LOCK.release, after_in_child=KERNEL_LOCK.release
+    )
+
+
+class AddsDiagonals:
+    """Marks an operator that has an exact solver for its sum with a diagonal."""
+
+
+@functools.cache
+def accept_diagonals_on_the_left() -> None:
+    """Called when the first such operator is made. Other operands are unaffected.
+
+    For `diagonal + operator` Python asks only the diagonal, which never defers. It would answer with an iterative
+    solver and a random log-determinant.
+    """
+    original = DiagLinearOperator.__add__
+
+    @functools.wraps(original)
+    def add(self: DiagLinearOperator, other: Any) -> LinearOperator:
+        return other + self if isinstance(other, AddsDiagonals) else original(self, other)
+
+    DiagLinearOperator.__add__ = add
+
+
+def keep_log_prob_streamed(likelihood: Likelihood) -> None:
+    """Wrap this one likelihood's `marginal`, if `fast_computations(log_prob=False)` is in force.
+
+    BoTorch sets that when it is imported. `log_prob` then takes a dense Cholesky factor without asking the operator
+    for anything else, and only the likelihood can give the distribution another `log_prob`.
+    """
+    if gpytorch.settings.fast_computations.log_prob.off() and "marginal" not in vars(likelihood):
+        likelihood.marginal = StreamingMarginal(likelihood)
+
+
+@pickled_by_name
+class StreamingMarginal:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        marginal = type(self._likelihood).marginal(self._likelihood, *args, **kwargs)
+        if type(marginal) is not MultivariateNormal or not marginal.islazy:
+            return marginal
+        return _StreamedNormal(marginal.loc, marginal.lazy_covariance_matrix)
+
+
+class _StreamedNormal(MultivariateNormal):
+    def log_prob(self, value: Tensor) -> Tensor:
+        covariance = self.lazy_covariance_matrix.evaluate_kernel()
+        if hasattr(covariance, "log_density"):
+            return covariance.log_density(value - self.loc)
+        return super().log_prob(value)
+
+
+def entries_before(part: Tensor, count: int) -> Tensor:
+    """The `count` entries that come before `part` in the vector that it was sliced from.
+
+    `ExactGP` computes the prior mean of the training and test rows together, and gives its strategy only the test
+    slice and no way back to the model. The rest is the only sign that the user's mean has been edited.
+    """
+    step = part.stride(-1)
+    return torch.as_strided(part.detach(), (count,), (step,), part.storage_offset() - count * step)

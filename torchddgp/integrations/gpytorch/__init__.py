@@ -1,0 +1,1 @@
+"""Entry points for a user's own `ExactGP`. Their public names are in `torchddgp` itself."""

@@ -3,9 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from . import diagnostics
+from ._compiled.library import cpu_backend
 from ._compression.compress import compress
 from ._compression.factorization import Factorization
 from ._errors import AccuracyWarning, NumericalError
+from ._kernels.flexible import FlexibleMatern, Smoothness
+from ._kernels.geometry import Geometry
 from ._linalg.interpolative import interpolative_decomposition
 from ._pickling import provide_old_modules as _provide_old_modules
 from ._selection.selectors import D2, AnchorNet, FarthestPoint, Mixed, Uniform, covering_radius, select
@@ -24,12 +27,16 @@ __all__ = [
     "CompressedKernel",
     "Factorization",
     "FarthestPoint",
+    "FlexibleMatern",
+    "Geometry",
     "Mixed",
     "NumericalError",
+    "Smoothness",
     "SparseGP",
     "Uniform",
     "compress",
     "covering_radius",
+    "cpu_backend",
     "diagnostics",
     "interpolative_decomposition",
     "predict_compressed",

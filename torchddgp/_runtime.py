@@ -153,6 +153,9 @@ class Random:
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device="cpu").to(self._device)
 
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float64, device="cpu").to(self._device)
+
     def integers(self, high: int, count: int) -> Tensor:
         return torch.randint(high, (count,), generator=self._generator, device="cpu").to(self._device)
 

@@ -15,14 +15,14 @@ from torch import Tensor, nn
 
 from ._data.processes import Processes
 from ._fitting.fit import fit_model
-from ._fitting.progress import progress_bar
 from ._inputs import Array, as_count, as_indices, as_number
 from ._linalg.factor import require_sound
 from ._model.arguments import agree_on_modules, check_modules, check_new_points, check_noise, check_rows
 from ._model.likelihoods import known_noise
-from ._model.model import Model
+from ._model.outputs import GroupedModel, warn_of_wild_rows
 from ._model.sizes import Choices, Options, Setup
 from ._pickling import pickled_by_name
+from ._prediction.distribution import latent_distribution
 from ._runtime import full_precision, ordinary_tensors
 from ._selection.selectors import SelectorLike, is_indices, selector_identity
 from ._storage.files import read_model, write_model
@@ -30,7 +30,7 @@ from ._storage.migrations import upgraded_attributes
 
 
 @pickled_by_name
-class SparseGP(Model):
+class SparseGP(GroupedModel):
     """Gaussian process regression at linear cost: `SparseGP(x, y).fit().predict(x_new)`.
 
     Landmarks chosen by geometry carry the long range, and each row's nearest neighbours correct what they leave
@@ -117,8 +117,7 @@ class SparseGP(Model):
         with self.processes.together():
             effort = as_number(effort, "effort", 0)
         self.processes.require_same(effort=effort)
-        with progress_bar("Fitting", progress and self.processes.rank == 0) as bar:
-            fit_model(self, effort, bar.update)
+        fit_model(self, effort, progress and self.processes.rank == 0)
         return self
 
     @full_precision()
@@ -128,7 +127,7 @@ class SparseGP(Model):
         It is the negative log marginal likelihood (with `neighbors=0`, the collapsed variational bound on it), less
         the log priors. Landmarks and neighbours stay as they are until `reselect` or `fit`.
         """
-        loss = self.whole_loss()
+        loss = sum(group.whole_loss() * (len(group.outputs) / self._y.shape[1]) for group in self.groups)
         require_sound(loss, "the loss")
         return loss.to(torch.promote_types(self._x.dtype, self._y.dtype))
 
@@ -136,8 +135,9 @@ class SparseGP(Model):
     @ordinary_tensors()
     def reselect(self) -> Self:
         """Choose landmarks and neighbours again in the kernel's present metric. Call it in your own training loop."""
-        self.choose_landmarks(self.sizes.rank)
-        self.fix_neighbor_metric()
+        for group in self.groups:
+            group.choose_landmarks(group.sizes.rank)
+            group.fix_neighbor_metric()
         return self
 
     @full_precision()
@@ -155,7 +155,8 @@ class SparseGP(Model):
         with self.processes.together():
             points, shape = check_new_points(x_new, self._x)
             known = None if isinstance(noise, bool | np.bool_) else check_noise(noise, "noise", points)
-        mean, variance = self.predictor().marginals(points, known, noisy=known is not None or bool(noise))
+        latent = self.joined([group.predictor().marginals(points, known) for group in self.groups])
+        mean, variance = latent.mean, latent.variance + latent.noise if known is not None or noise else latent.variance
         mean, variance = (
             part.to(self._result_dtype(points)).unflatten(0, shape).squeeze(-1) for part in (mean, variance)
         )
@@ -170,7 +171,9 @@ class SparseGP(Model):
         """
         with self.processes.together():
             points, shape = check_new_points(x_new, self._x)
-        return self.predictor().distribution(points, shape, self._result_dtype(points))
+        latents, makers = zip(*(group.predictor().joint(points, shape) for group in self.groups), strict=True)
+        mean, variance = (part.to(self._result_dtype(points)).unflatten(0, shape) for part in self.joined(latents)[:2])
+        return latent_distribution(mean, variance, lambda: self.side_by_side([make() for make in makers], -3))
 
     @full_precision()
     @ordinary_tensors()
@@ -180,14 +183,20 @@ class SparseGP(Model):
         With `neighbors=0` only the new rows are read. Otherwise the next prediction makes one pass over all rows.
         The rows take the model's dtype. `noise` is their k known noise variances, for a `FixedNoiseGaussianLikelihood`.
         """
-        self.add_rows(check_rows(x, y, noise, self.processes, like=self.rows))
+        new = check_rows(x, y, noise, self.processes, like=self.given)
+        for group in self.groups:
+            group.add_rows(new)
+        warn_of_wild_rows(self.groups, since=len(self._x) - len(new))
         return self
 
     @full_precision()
     @ordinary_tensors()
     def set_train_data(self, x: Array, y: Array, *, noise: Array | None = None) -> Self:
         """Replace the training rows, keeping the hyperparameters and the landmarks. Shapes as in `add_observations`."""
-        self.replace_rows(check_rows(x, y, noise, self.processes, like=self.rows, whole=True))
+        rows = check_rows(x, y, noise, self.processes, like=self.given, whole=True)
+        for group in self.groups:
+            group.replace_rows(rows)
+        warn_of_wild_rows(self.groups)
         return self
 
     def save(self, path: str | os.PathLike) -> None:

@@ -82,3 +82,31 @@ def entries_before(part: Tensor, count: int) -> Tensor:
     """
     step = part.stride(-1)
     return torch.as_strided(part.detach(), (count,), (step,), part.storage_offset() - count * step)
+
+
+def use_direct_differences(twin: gpytorch.kernels.Kernel) -> None:
+    """For our private twin of a kernel, and never the user's own.
+
+    GPyTorch takes even a single column's distances from a matrix product. On Unix times, that rounding makes a
+    periodic kernel indefinite.
+    """
+    for part in twin.modules():
+        if getattr(type(part), "covar_dist", None) is gpytorch.kernels.Kernel.covar_dist:
+            part.covar_dist = DirectDifferences()
+
+
+@pickled_by_name
+class DirectDifferences:
+    def __call__(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        square_dist: bool = False,
+        **params: Any,
+    ) -> Tensor:
+        if diag or not (last_dim_is_batch or x1.shape[-1] == 1):
+            return gpytorch.kernels.Kernel.covar_dist(None, x1, x2, diag, last_dim_is_batch, square_dist, **params)
+        offsets = x1.mT[..., None] - x2.mT[..., None, :] if last_dim_is_batch else x1 - x2.mT
+        return offsets.square() if square_dist else torch.where(offsets < 0, -offsets, offsets)

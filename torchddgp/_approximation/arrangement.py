@@ -19,6 +19,7 @@ class Arrangement:
     reference: Tensor  # A few typical rows, the same on every process.
     seed: int
     processes: Processes
+    portable: bool = False  # Search as torch does, even where compiled loops could. Models of format 1 do.
 
     def order(self, rows: Observations, covariance: Covariance) -> Observations:
         """The rows that this process conditions on each other: one region of space, merged and shuffled."""
@@ -28,8 +29,10 @@ class Arrangement:
             # The exact GP cannot be cut, so one process takes all of it.
             count = 1 if self.neighbors >= self.row_count - 1 else self.processes.size
             owners = owners_by_cell(covariance.coordinates(rows.x), covariance.coordinates(self.reference), count)
-            rows = Observations.of(self.processes.exchange(rows.columns, owners))
+            rows = rows.with_columns(self.processes.exchange(rows.columns, owners))
         return rows.merged().shuffled(self.seed)
 
     def sets(self, ordered: Observations, covariance: Covariance, rank: int) -> NeighborSets | None:
-        return NeighborSets.of(covariance.coordinates(ordered.x), self.neighbors, rank) if self.neighbors else None
+        if not self.neighbors:
+            return None
+        return NeighborSets.of(covariance.coordinates(ordered.x), self.neighbors, rank, portable=self.portable)

@@ -1,6 +1,6 @@
 """Which rows each row is conditioned on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,6 +31,7 @@ class NeighborSets:
         terms: Tensor | None = None,
         head: int = 0,
         found: Tensor | None = None,
+        portable: bool = False,
     ) -> "NeighborSets":
         """For ascending `terms` (by default all rows). Those within the head, or `neighbors` of the start, join it.
 
@@ -43,14 +44,28 @@ class NeighborSets:
         require_memory(entries, f"conditioning on {neighbors} neighbors", "lower neighbors", points.device)
         tables, sets = [], []
         if len(terms):
-            found = earlier_neighbors(points, terms, neighbors) if found is None else found[terms - head]
+            found = earlier_neighbors(points, terms, neighbors, portable) if found is None else found[terms - head]
             groups = [torch.arange(len(terms), device=points.device)]
             if min(len(points), len(terms) * (neighbors + 1)) * rank > TABLE_ENTRIES:
                 # Nearby terms share most of their neighbours, whose features are then computed once.
                 cells = split_evenly(points[terms], max(2, 2 * TABLE_ENTRIES // (rank * (neighbors + 1))))
                 groups = [cell[cell < len(terms)] for cell in cells]
             for group in groups:
-                table, places = torch.cat([found[group], terms[group, None].int()], 1).unique(return_inverse=True)
+                table, places = renumbered(torch.cat([found[group], terms[group, None].int()], 1), len(points))
                 tables.append(table)
                 sets.append(places.int())
         return cls(len(first), neighbors, tables, sets, torch.cat([first, terms]))
+
+    def compacted(self, rows: int) -> tuple[Tensor, "NeighborSets"]:
+        """The rows that these sets read, of all `rows`, and the same sets for those rows alone."""
+        used, places = renumbered(torch.cat([self.terms, *self.tables]), rows)
+        terms, *tables = places.split([len(self.terms), *map(len, self.tables)])
+        return used, replace(self, tables=tables, terms=terms)
+
+
+def renumbered(sets: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """The distinct entries of `sets`, which are below `rows`, and each entry's place among them."""
+    if rows > 16 * sets.numel():
+        return sets.unique(return_inverse=True)
+    used = torch.zeros(rows, dtype=torch.bool, device=sets.device).index_fill_(0, sets.flatten().long(), True)
+    return used.nonzero()[:, 0], (used.cumsum(0, dtype=torch.int32) - 1)[sets]

@@ -1,15 +1,14 @@
 """Sums over the rows, taken chunk by chunk and differentiated piece by chunk, so that no graph grows with n."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._kernels.covariance import Covariance
-from .._runtime import full_precision
+from .._linalg.autograd import as_leaves, first_order_only, gradients
 from .features import FeatureMap
 
 Rows = slice | Tensor
@@ -63,45 +62,6 @@ class Summation(ABC):
             gram += more[0]
             scalars += more[1]
         return gram, scalars
-
-
-def gradients(outputs: Sequence[Tensor], grads: Sequence[Tensor], leaves: Sequence[Tensor]) -> list[Tensor | None]:
-    """`torch.autograd.grad`, with `None` for leaves that need no gradient or get none."""
-    pairs = [(output, grad) for output, grad in zip(outputs, grads, strict=True) if output.requires_grad]
-    wanted = [leaf for leaf in leaves if leaf.requires_grad]
-    if not pairs or not wanted:
-        return [None] * len(leaves)
-    found = iter(torch.autograd.grad([p[0] for p in pairs], wanted, [p[1] for p in pairs], allow_unused=True))
-    return [next(found) if leaf.requires_grad else None for leaf in leaves]
-
-
-def as_leaves(tensors: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
-    return [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors, needed, strict=True)]
-
-
-def first_order_only(backward: Callable[..., tuple]) -> Callable[..., tuple]:
-    """For a hand-written `backward`. Unlike `once_differentiable`, it never lets a second derivative pass as zero."""
-
-    @functools.wraps(backward)
-    def run(ctx: Any, *grads: Tensor) -> tuple:
-        with torch.no_grad(), full_precision():
-            results = backward(ctx, *grads)
-        if not torch.is_grad_enabled():
-            return results
-        inputs = [*grads, *ctx.saved_tensors]
-        return tuple(None if result is None else _Final.apply(result, *inputs) for result in results)
-
-    return run
-
-
-class _Final(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> NoReturn:
-        raise NotImplementedError("this gradient is written by hand, so there is no second derivative of it")
 
 
 class _Streamed(torch.autograd.Function):

@@ -102,17 +102,24 @@ def total_sums(
     state, features = state.with_values(values), replace(features, points=points, whitening=whitening)
     inputs = (state.covariance, features, rows.x, state.residual(rows), state.row_noise(rows))
     sums = low_rank_sums(*inputs, precise=precise) if sets is None else neighbor_sums(*inputs, sets, precise=precise)
-    if rows.counts is not None and rows.scatter is not None:
-        terms = slice(None) if sets is None else sets.terms
-        counts, scatter = rows.counts[terms], rows.scatter[terms]
-        extra = (counts - 1).sum()
-        logs = counts.log().sum() + extra * state.noise.log()
-        repeats = (scatter.sum(0) / state.scales.square()).sum() / state.noise
-        sums = Sums(sums.gram, sums.scalars + torch.stack([logs, torch.zeros_like(logs), repeats, extra]))
+    if rows.counts is not None:
+        own = rows if sets is None else rows[sets.terms]
+        sums = Sums(sums.gram, sums.scalars + _repeats(state, own))
     if processes.group is None:
         return sums
     total = processes.total(torch.cat([sums.gram.flatten(), sums.scalars]))
     return Sums(total[:-4].view_as(sums.gram), total[-4:])
+
+
+def _repeats(state: Hyperparameters, rows: Observations) -> Tensor:
+    """What `Sums.scalars` gain from rows that stand for `counts` rows each."""
+    assert rows.counts is not None
+    counts = rows.counts.double()
+    noise = state.row_noise(rows) * counts
+    logs = (counts.log() + torch.xlogy(counts - 1, noise)).sum()
+    zero = torch.zeros_like(logs)
+    scatter = zero if rows.scatter is None else (rows.scatter / state.scales.square() / noise[:, None]).sum()
+    return torch.stack([logs, zero, scatter, (counts - 1).sum()])
 
 
 def loss_per_value(

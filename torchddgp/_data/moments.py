@@ -1,5 +1,6 @@
 """The centre and the spread of columns."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 from .._pickling import pickled_by_name
 from .._runtime import row_chunks
 from .processes import Processes
+
+BULK_TAIL = 0.02  # The bulk of a column leaves out this share at each end.
+ABSURD = 10.0  # Widths of the bulk, beyond its ends.
 
 
 @pickled_by_name
@@ -19,13 +23,38 @@ class Moments:
     spread: Tensor
 
     @classmethod
-    def of(cls, values: Tensor, processes: Processes) -> "Moments":
-        count = sum(processes.gather(len(values)))
-        first = processes.take([values], torch.zeros(1, dtype=torch.long, device=values.device))[0][0].double()
-        sums = first.new_zeros(2, values.shape[1])
+    def of(
+        cls,
+        values: Tensor,
+        processes: Processes,
+        weights: Tensor | None = None,
+        bounds: tuple[Tensor, Tensor] | None = None,
+    ) -> "Moments":
+        """Rows count by their `weights`. A value beyond `bounds` counts as lying halfway between them."""
+
+        def within(part: Tensor) -> Tensor:
+            if bounds is None:
+                return part.double()
+            return torch.where((part < bounds[0]) | (part > bounds[1]), (bounds[0] + bounds[1]) / 2, part)
+
+        first = within(processes.take([values], torch.zeros(1, dtype=torch.long, device=values.device))[0][0])
+        sums = first.new_zeros(3, values.shape[1])
         for rows in row_chunks(len(values), values.shape[1], values.device):
-            offsets = values[rows] - first
-            sums += torch.stack([offsets.sum(0), offsets.square().sum(0)])
-        shift, squares = processes.total(sums) / count
+            offsets = within(values[rows]) - first
+            counted = offsets.new_ones(len(offsets)) if weights is None else weights[rows].double()
+            sums += torch.stack([counted @ offsets, counted @ offsets.square(), counted.sum().expand_as(first)])
+        sums = processes.total(sums)
+        shift, squares = sums[:2] / sums[2]
         variance = squares - shift.square()
         return cls(first + shift, torch.where(variance > 0, variance.sqrt(), torch.where(first != 0, first.abs(), 1)))
+
+    @classmethod
+    def of_inputs(
+        cls, values: Tensor, sample: Tensor, processes: Processes, weights: Tensor | None = None
+    ) -> "Moments":
+        """Unmoved by values far beyond the bulk of `sample`, some rows that all processes hold alike."""
+        ordered = sample[:: max(1, len(sample) // 4096)].double().sort(0).values
+        tail = math.ceil(BULK_TAIL * (len(ordered) - 1))
+        low, high = ordered[tail], ordered[-1 - tail]
+        margin = torch.where(high > low, ABSURD * (high - low), torch.inf)  # A rare flag is not absurd.
+        return cls.of(values, processes, weights, (low - margin, high + margin))

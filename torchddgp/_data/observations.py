@@ -19,23 +19,33 @@ class Observations:
     counts: Tensor | None = None  # n
     scatter: Tensor | None = None  # n x t, squared deviations from `y`
 
-    @classmethod
-    def of(cls, columns: Sequence[Tensor]) -> "Observations":
-        return cls(*columns)
-
     @property
     def columns(self) -> list[Tensor]:
-        """The tensors of unmerged rows."""
-        return [self.x, self.y] if self.known_noise is None else [self.x, self.y, self.known_noise]
+        """The tensors that these rows have."""
+        return [part for part in vars(self).values() if part is not None]
+
+    def with_columns(self, columns: Sequence[Tensor]) -> "Observations":
+        """Other rows, with the same kinds of `columns`."""
+        names = [name for name, part in vars(self).items() if part is not None]
+        return Observations(**dict(zip(names, columns, strict=True)))
 
     def joined(self, other: "Observations") -> "Observations":
-        return Observations.of([torch.cat(pair) for pair in zip(self.columns, other.columns, strict=True)])
+        first, second = self._completed(other), Observations._completed(other, self)
+        return first.with_columns([torch.cat(pair) for pair in zip(first.columns, second.columns, strict=True)])
+
+    def _completed(self, other: "Observations") -> "Observations":
+        counts = self.x.new_ones(len(self)) if self.counts is None and other.counts is not None else self.counts
+        return replace(self, counts=counts)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> "Observations":
-        return Observations.of([None if part is None else part[rows] for part in vars(self).values()])  # type: ignore[misc]
+        return self.with_columns([part[rows] for part in self.columns])
+
+    def outputs(self, columns: Sequence[int]) -> "Observations":
+        scatter = None if self.scatter is None else self.scatter[:, columns]
+        return replace(self, y=self.y[:, columns], scatter=scatter)
 
     def shuffled(self, seed: int) -> "Observations":
         return self[Random(seed, self.x.device).permutation(len(self))]
@@ -43,51 +53,55 @@ class Observations:
     def with_copies_counted_once(self) -> "Observations":
         """For estimating the noise. Rows that agree in y as well as x are more likely copies than measurements, and
         would drive it to its floor."""
-        if self.counts is None or self.scatter is None:
+        if self.counts is None:
             return self
-        return replace(self, counts=torch.where(self.scatter.sum(1) > 0, self.counts, 1))
+        once = self.counts.clamp_max(1)
+        return replace(self, counts=once if self.scatter is None else self.counts.where(self.scatter.sum(1) > 0, once))
 
     def merged(self, resolution: Tensor | None = None) -> "Observations":
         """One row for each distinct input; inputs in one cell of size `resolution` count as equal."""
         if self.known_noise is not None or len(self) < 2:
             return self
-        first = _first_equal_row(self.x, resolution)
-        kept = first == torch.arange(len(self), device=first.device)
-        if kept.all():
-            return self
-        group, distinct = (kept.cumsum(0) - 1)[first], self[kept]
-        counts = torch.bincount(group).double()
-        offsets = self.y.double() - self.y[first]
-        blank = offsets.new_zeros(distinct.y.shape)
-        shift = blank.index_add(0, group, offsets) / counts[:, None]
-        scatter = blank.index_add(0, group, (offsets - shift[group]).square())
-        return Observations(distinct.x, distinct.y + shift, None, counts, scatter)
+        return self._averaged(self.counts, resolution)
 
     def pooled(self) -> "Observations":
         """One row for each distinct input, where the known noise is all the noise. Enough for a posterior."""
         assert self.known_noise is not None
-        first = _first_equal_row(self.x, None)
+        noise = self.known_noise.double().clamp_min(1e-150)
+        rows = self._averaged(1 / noise if self.counts is None else self.counts / noise, None)
+        return rows if rows is self or rows.counts is None else Observations(rows.x, rows.y, 1 / rows.counts)
+
+    def _averaged(self, weights: Tensor | None, resolution: Tensor | None) -> "Observations":
+        first = _first_equal_row(self.x, resolution)
         kept = first == torch.arange(len(self), device=first.device)
         if kept.all():
             return self
-        group, precision = (kept.cumsum(0) - 1)[first], 1 / self.known_noise.double().clamp_min(1e-150)[:, None]
-        terms = torch.cat([precision, precision * self.y], 1)
-        totals = terms.new_zeros(terms[kept].shape).index_add_(0, group, terms)
-        return Observations(self.x[kept], totals[:, 1:] / totals[:, :1], 1 / totals[:, 0])
+        group, x, y = (kept.cumsum(0) - 1)[first], self.x[kept], self.y[kept]
+        offsets = self.y.double() - self.y[first]
+        weights = offsets.new_ones(len(self), 1) if weights is None else weights.double()[:, None]
+        blank = offsets.new_zeros(y.shape)
+        counts = blank[:, :1].index_add(0, group, weights)
+        shift = blank.index_add(0, group, weights * offsets) / counts
+        scatter = blank.index_add(0, group, weights * (offsets - shift[group]).square())
+        return Observations(x, y + shift, None, counts[:, 0], scatter)
+
+
+def row_keys(values: Tensor) -> Tensor:
+    """A hash of each row of float64 `values`."""
+    bits = (values + 0.0).contiguous().view(torch.long)  # Adding zero turns -0 into 0.
+    multipliers = 2 * Random(0, values.device).integers(2**62, values.shape[1]) + 1
+    return ((bits ^ (bits >> 32)) * multipliers).sum(1)
 
 
 def _first_equal_row(x: Tensor, resolution: Tensor | None) -> Tensor:
     """Sort by a hash, then compare: a collision can only leave two equal rows unmerged."""
 
     def cells(part: Tensor) -> Tensor:
-        part = part.double()
-        if resolution is not None:
-            part = torch.where(resolution > 0, ((part - x[:1]) / resolution).round(), part)
-        return (part + 0.0).contiguous().view(torch.long)  # Adding zero turns -0 into 0.
+        if resolution is None:
+            return part.double()
+        return torch.where(resolution > 0, ((part.double() - x[:1]) / resolution).round(), part)
 
-    multipliers = 2 * Random(0, x.device).integers(2**62, x.shape[1]) + 1
-    chunks = row_chunks(len(x), x.shape[1], x.device)
-    keys = torch.cat([((bits ^ (bits >> 32)) * multipliers).sum(1) for bits in (cells(x[rows]) for rows in chunks)])
+    keys = torch.cat([row_keys(cells(x[rows])) for rows in row_chunks(len(x), x.shape[1], x.device)])
     keys, order = keys.sort(stable=True)
     repeats = torch.cat([keys.new_zeros(1, dtype=torch.bool), keys[1:] == keys[:-1]])
     suspects = repeats.nonzero()[:, 0]

@@ -1,11 +1,11 @@
 """Fitting hyperparameters in stages, on a sample whose size does not grow with the data."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from gpytorch.means import ConstantMean
 from torch import Tensor
 
 from .._approximation.landmarks import choose_landmarks
@@ -13,12 +13,16 @@ from .._approximation.neighbor_sets import NeighborSets
 from .._data.observations import Observations
 from .._errors import warn_accuracy
 from .._kernels.fused import smoothness, unscaled
+from .._kernels.geometry import Geometry
 from .._linalg.factor import require_sound
 from .._model.defaults import is_default
 from .._model.likelihoods import learned_noise
 from .._model.model import Model
+from .._model.sizes import Choices
+from .._progress import Progress
 from .._runtime import Random, column_medians
 from .._selection.neighbors import TREE_DIMENSIONS
+from .calibration import is_all_default
 from .optimizer import LBFGS, Outcome, Rprop
 from .parameters import FreeParameters
 from .schedule import Stage, schedule_for
@@ -27,6 +31,7 @@ from .settings import (
     CONSTANT_MARGIN,
     COPY_RESOLUTION,
     COPY_SPACING,
+    FRESH_TERMS,
     LANDMARK_CANDIDATES,
     LANDMARK_EVALUATIONS,
     LARGE_SCALE,
@@ -37,6 +42,7 @@ from .settings import (
     POOL,
     SCALE_PRIOR_WEIGHT,
     SECOND_STAGE_SETTLED,
+    SENSITIVITY_ROWS,
     STAGE_REPEATS,
     STILL_FALLING,
     TOLERANCE,
@@ -49,50 +55,74 @@ Loss = Callable[[], Tensor]
 def sample_pool(model: Model, effort: float) -> Observations:
     """The rows that fitting and tuning see, the same on every process."""
     size = round(max(effort, 1) * (LOW_DIMENSION_POOL if model.rows.x.shape[1] <= TREE_DIMENSIONS else POOL))
-    return Observations.of(
-        model.processes.sample([part.detach() for part in model.rows.columns], size, model.setup.seed)
-    )
+    rows = model.rows
+    return rows.with_columns(model.processes.sample([part.detach() for part in rows.columns], size, model.setup.seed))
 
 
 class Fitter:
-    """One run of `SparseGP.fit`. `rank` and `neighbors` are the model's, and `tick` is called at each evaluation."""
+    """The hyperparameters of one model: `start`, `refine` and `finish`, with any additions between the last two."""
 
-    def __init__(
-        self, model: Model, pool: Observations, rank: int, neighbors: int, effort: float, tick: Callable[[], object]
-    ) -> None:
-        self._model, self._rank, self._neighbors, self._effort, self._tick = model, rank, neighbors, effort, tick
-        deviation = column_medians((pool.x - column_medians(pool.x)).abs()).double()
+    def __init__(self, model: Model, pool: Observations, choices: Choices, effort: float, progress: Progress) -> None:
+        self._model, self._effort, self._progress = model, effort, progress
+        self._rank, self._neighbors = choices.rank, choices.neighbors
+        sample = pool.x[:: max(1, len(pool) // LANDMARK_CANDIDATES)]
+        deviation = column_medians((sample - column_medians(sample)).abs()).double()
         merged = pool.merged(deviation * min(COPY_RESOLUTION, COPY_SPACING / len(pool))).with_copies_counted_once()
-        self._rows = merged.shuffled(model.setup.seed)
-        self._schedule = schedule_for(len(self._rows), neighbors, neighbors >= model.row_count - 1, effort)
+        self.rows = merged.shuffled(model.setup.seed)
+        exact = self._neighbors >= model.row_count - 1
+        self._schedule = schedule_for(len(self.rows), self._neighbors, exact, is_all_default(model), effort)
+        self._outcome: Outcome | None = None
+        self.resume()
 
-    def run(self) -> None:
-        outcome = self._fit_hyperparameters()
+    def resume(self) -> None:
+        """Go on from the model's present parameters, which may be other ones than before."""
+        model = self._model
+        geometries = [part for part in model.modules() if isinstance(part, Geometry)]
+        self._held = [parameter for part in geometries for parameter in part.parameters()]
+        self._free = FreeParameters(model, [*self._held, model.landmarks], self.rows[:SENSITIVITY_ROWS])
+        self._optimizer = LBFGS(self._free.read())
+
+    def start(self) -> None:
+        """Take each promising start through the first stage, and go on from the best."""
+        if not self._free.parameters:
+            return
+        results, make_loss = [], functools.partial(self._stage_loss, self._schedule.start)
+        for point in promising_starts(self._model, self._free, self.rows, make_loss):
+            self._free.write(point)
+            optimizer = LBFGS(point)
+            results.append((self._descend(self._free, optimizer, self._schedule.first), optimizer))
+        self._outcome, self._optimizer = min(results, key=lambda result: result[0].loss)
+        self._free.write(self._optimizer.point)
+
+    def refine(self, afresh: bool = False) -> None:
+        if afresh:
+            self.resume()
+        self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
+
+    def finish(self) -> None:
+        self._repeat(self._schedule.last, LAST_STAGE_SETTLED)
         if self._model.landmarks.requires_grad:
-            outcome = self._learn_landmarks()
-        if outcome is not None:
-            self._warn_if_doubtful(outcome)
+            self._outcome = self._learn_landmarks()
+        if self._outcome is not None:
+            self._warn_if_doubtful(self._outcome)
 
-    def _fit_hyperparameters(self) -> Outcome | None:
-        free = self._free_parameters(held=[self._model.landmarks])
-        if not free.parameters:
-            return None
-        outcome, optimizer = self._best_start(free)
-        if self._model.landmarks.requires_grad and not self._neighbors:
-            return outcome  # Learning the landmarks takes the place of the later stages.
-        for stage, settled in (
-            (self._schedule.second, SECOND_STAGE_SETTLED),
-            (self._schedule.last, LAST_STAGE_SETTLED),
-        ):
-            for _ in range(math.ceil(STAGE_REPEATS * self._effort)):
-                outcome = self._descend(free, optimizer, stage)
-                if outcome.recent_gain < settled:
-                    break
-        return outcome
+    def fresh_loss(self) -> tuple[Loss, int]:
+        """The loss on other terms than the stages see, where there are any; and their number."""
+        stage = replace(self._schedule.second, terms=FRESH_TERMS)
+        return self._stage_loss(stage, self._model.setup.seed + 1), min(FRESH_TERMS, len(self.rows))
+
+    def _repeat(self, stage: Stage, settled: float) -> None:
+        # With no neighbours, learning the landmarks takes the place of the later stages.
+        if not self._free.parameters or (self._model.landmarks.requires_grad and not self._neighbors):
+            return
+        for _ in range(math.ceil(STAGE_REPEATS * self._effort)):
+            self._outcome = self._descend(self._free, self._optimizer, stage)
+            if self._outcome.recent_gain < settled:
+                break
 
     def _learn_landmarks(self) -> Outcome:
         self._model.choose_landmarks(self._rank)
-        free = self._free_parameters(held=[])
+        free = FreeParameters(self._model, self._held, self.rows[:SENSITIVITY_ROWS])
         stage = replace(self._schedule.last, evaluations=LANDMARK_EVALUATIONS, early=True, moves_landmarks=True)
         return self._descend(free, Rprop(free.read()), stage)
 
@@ -102,37 +132,16 @@ class Fitter:
             warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
         constant_loss = float(model.target_moments.spread.log().mean()) + math.log(2 * math.pi * math.e) / 2
         absorbed = learned_noise(model.likelihood).item() > ABSORBED_SHARE * model.target_variance().item()
-        if len(self._rows) >= LEAST_ROWS_TO_JUDGE and (absorbed or abs(outcome.loss - constant_loss) < CONSTANT_MARGIN):
+        if len(self.rows) >= LEAST_ROWS_TO_JUDGE and (absorbed or abs(outcome.loss - constant_loss) < CONSTANT_MARGIN):
             warn_accuracy(
                 "the fitted noise explains nearly all of y, so predictions are close to a constant. If y does depend "
                 "on x, pass a kernel that starts from a shorter lengthscale, or raise effort"
             )
 
-    def _best_start(self, free: FreeParameters) -> tuple[Outcome, LBFGS]:
-        """Take each promising start through the first stage, and go on from the best."""
-        results = []
-        for point in promising_starts(
-            self._model, free, len(self._rows), lambda: self._stage_loss(self._schedule.start)
-        ):
-            free.write(point)
-            optimizer = LBFGS(point)
-            results.append((self._descend(free, optimizer, self._schedule.first), optimizer))
-        outcome, optimizer = min(results, key=lambda result: result[0].loss)
-        free.write(optimizer.point)
-        return outcome, optimizer
-
-    def _free_parameters(self, held: list[Tensor]) -> FreeParameters:
-        model = self._model
-        spacing = len(model.landmarks) ** (-1 / model.landmarks.shape[1])
-        units = {model.landmarks: spacing * model.input_moments.spread}
-        if type(model.mean) is ConstantMean:
-            units[model.mean.raw_constant] = model.target_moments.spread.mean()
-        return FreeParameters(model, units, held, model.reference.device)
-
     @torch.no_grad()
-    def _stage_loss(self, stage: Stage) -> Loss:
+    def _stage_loss(self, stage: Stage, seed: int | None = None) -> Loss:
         """Choose landmarks, terms and neighbours in the kernel's present metric."""
-        model, rows, processes = self._model, self._rows, self._model.processes
+        model, rows, processes = self._model, self.rows, self._model.processes
         count = min(len(rows), round(stage.terms * self._effort))
         if not self._neighbors:
             share = rows[:count][processes.split(count)]
@@ -145,23 +154,32 @@ class Fitter:
             landmarks = choose_landmarks(covariance, rows.x[:LANDMARK_CANDIDATES], stage.rank, "d2", model.setup.seed)
         neighbors = min(stage.neighbors, self._neighbors)
         head = max(min(stage.head, len(rows)), neighbors + 1)
-        terms = head + Random(model.setup.seed, rows.x.device).subset(max(len(rows) - head, 0), count).sort().values
+        terms = (
+            head
+            + Random(model.setup.seed if seed is None else seed, rows.x.device)
+            .subset(max(len(rows) - head, 0), count)
+            .sort()
+            .values
+        )
         terms = terms[processes.split(len(terms))]
         if processes.rank == 0:
             terms = torch.cat([torch.arange(min(head, len(rows)), device=terms.device), terms])
         rank = len(model.landmarks if landmarks is None else landmarks)
         sets = NeighborSets.of(covariance.coordinates(rows.x), neighbors, rank, terms, head)
+        used, sets = sets.compacted(len(rows))
+        rows = rows[used]
         return lambda: model.loss_on(rows, sets, landmarks)
 
     def _descend(self, free: FreeParameters, optimizer: LBFGS | Rprop, stage: Stage) -> Outcome:
         fit = self._stage_loss(stage)
 
         def objective(point: Tensor) -> tuple[float, Tensor]:
-            self._tick()
+            self._progress.tick()
             result = free.differentiate(lambda: fit() + self._weak_priors(stage), point)
             result = self._model.processes.from_first(result)
             return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
 
+        optimizer.units = self._model.processes.from_first(free.step_units())
         evaluations = max(2, round(stage.evaluations * self._effort**0.5))
         try:
             outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort)
@@ -176,11 +194,11 @@ class Fitter:
         On few terms a weak column's lengthscale runs off to where its gradient vanishes, and never returns.
         """
         model, kernel = self._model, self._model.kernel
-        if smoothness(kernel) is None or model.feature_extractor is not None:
+        if smoothness(kernel) is None or not model.keeps_units:
             return 0.0
         if not stage.early and not is_default(kernel, "outputscale"):
             return 0.0  # The user's own kernel ends with the user's own objective.
-        weight, spread = 1 / min(stage.terms, len(self._rows)), model.active_spread()
+        weight, spread = 1 / min(stage.terms, len(self.rows)), model.active_spread()
         logs = (unscaled(kernel).lengthscale[0].to(spread) / spread).log()
         penalty = weight * (logs - logs.mean()).square().sum()
         if unscaled(kernel) is not kernel:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-LONGEST_STEP = 1.5  # In each coordinate; most are logarithms.
-FIRST_STEP = 0.06
+# Steps are in each coordinate's `units`. Most coordinates are logarithms, with a unit of 1.
+LONGEST_STEP = 1.5
+FIRST_LBFGS_STEP = 0.5
+FIRST_RPROP_STEP = 0.06
 PATIENCE = 3  # Steps over which progress is measured.
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
@@ -28,7 +30,7 @@ class LBFGS:
     """
 
     def __init__(self, point: Tensor) -> None:
-        self.point = point
+        self.point, self.units = point, torch.ones_like(point)
         self._history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=40)
 
     def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
@@ -60,37 +62,38 @@ class LBFGS:
 
     def _remember(self, step: Tensor, change: Tensor) -> None:
         curvature = step @ change
-        if curvature > 1e-8 * step.norm() * change.norm():
+        if curvature > 1e-8 * (step / self.units).norm() * (change * self.units).norm():
             self._history.append((step, change, curvature))
 
     def _direction(self, gradient: Tensor) -> Tensor:
         if not self._history:
-            return -0.5 * gradient / gradient.abs().max().clamp_min(1e-8)
+            scaled = gradient * self.units
+            return -FIRST_LBFGS_STEP * self.units * scaled / scaled.abs().max().clamp_min(1e-8)
         direction, shares = -gradient, []
         for step, change, curvature in reversed(self._history):
             shares.append(step @ direction / curvature)
             direction = direction - shares[-1] * change
         _, change, curvature = self._history[-1]
-        direction = direction * curvature / (change @ change)
+        direction = direction * self.units.square() * curvature / (change * self.units).square().sum()
         for step, change, curvature in self._history:
             direction = direction + (shares.pop() - change @ direction / curvature) * step
-        return direction / torch.clamp(direction.abs().max() / LONGEST_STEP, min=1)
+        return direction / torch.clamp((direction / self.units).abs().max() / LONGEST_STEP, min=1)
 
 
 class Rprop:
     """A step size for each coordinate, which suits thousands of loosely coupled ones. `point` is the best found."""
 
     def __init__(self, point: Tensor) -> None:
-        self.point = point
+        self.point, self.units = point, torch.ones_like(point)
 
     def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
-        current = self.point.clone()
-        steps = torch.optim.Rprop([current], lr=FIRST_STEP, step_sizes=(1e-6, LONGEST_STEP))
+        current = self.point / self.units
+        steps = torch.optim.Rprop([current], lr=FIRST_RPROP_STEP, step_sizes=(1e-6, LONGEST_STEP))
         best = [math.inf]
         for _ in range(evaluations):
-            loss, gradient = objective(current)
+            loss, gradient = objective(current * self.units)
             if loss < best[-1]:
-                self.point = current.clone()
+                self.point = current * self.units
             best.append(min(loss, best[-1]))
             # It is no descent method, so it gets longer to show progress.
             if math.isinf(best[-1]) or best[max(0, len(best) - 1 - 4 * PATIENCE)] - best[-1] < tolerance:
@@ -99,5 +102,5 @@ class Rprop:
                 current.grad = gradient
                 steps.step()
             else:
-                current.lerp_(self.point, 0.75)
+                current.lerp_(self.point / self.units, 0.75)
         return Outcome(best[-1], best[max(1, len(best) - 1 - PATIENCE)] - best[-1])

@@ -8,20 +8,27 @@ from gpytorch.constraints import Interval
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from .._approximation.summation import gradients
+from .._data.observations import Observations
+from .._kernels.flexible import Smoothness
+from .._linalg.autograd import gradients
+from .._model.defaults import is_default
+from .._model.model import Model
+from .sensitivity import sensitivity_losses, whitening_axes
+from .settings import MODERATE_INFORMATION, MOST_MEAN_PARAMETERS
 
 
 @dataclass(frozen=True)
 class _Scale:
     to_raw: Callable[[Tensor], Tensor]
     from_raw: Callable[[Tensor], Tensor]
+    natural: bool = True  # Whether a step of 1 is a moderate change, as for a logarithm.
 
 
 def constraint_of(module: nn.Module, name: str) -> Interval | None:
     return getattr(module, f"{name}_constraint", None)
 
 
-def _scale_for(constraint: Interval | None, unit: Tensor | float, device: torch.device) -> _Scale:
+def _scale_for(constraint: Interval | None, device: torch.device) -> _Scale:
     """Positive parameters are searched by their logarithm, whatever transform their constraint has."""
     if constraint is not None:
         low, high = (bound.to(device, torch.float64) for bound in (constraint.lower_bound, constraint.upper_bound))
@@ -39,7 +46,7 @@ def _scale_for(constraint: Interval | None, unit: Tensor | float, device: torch.
             return _Scale(
                 lambda free: edge + sign * free.exp(), lambda raw: (sign * (raw - edge)).clamp_min(1e-12).log()
             )
-    return _Scale(lambda free: free * unit, lambda raw: raw / unit)
+    return _Scale(torch.clone, torch.clone, natural=False)
 
 
 def _inverse_softplus(value: Tensor) -> Tensor:
@@ -47,31 +54,105 @@ def _inverse_softplus(value: Tensor) -> Tensor:
 
 
 class FreeParameters:
-    """`units` gives the natural step of some unconstrained parameters; those in `held` are left out."""
+    """Those in `held` are left out. `sample` is a few rows, on which the others' effects are measured."""
 
-    def __init__(
-        self, model: nn.Module, units: dict[Tensor, Tensor], held: Sequence[Tensor], device: torch.device
-    ) -> None:
-        scales = {
-            parameter: _scale_for(constraint_of(module, name), units.get(parameter, 1.0), device)
-            for module in model.modules()
-            for name, parameter in module.named_parameters(recurse=False)
-            if parameter.requires_grad and not any(parameter is other for other in held)
-        }
-        self.parameters, self._scales, self._device = list(scales), list(scales.values()), device
+    def __init__(self, model: Model, held: Sequence[Tensor], sample: Observations) -> None:
+        self._model, self._sample, self._device = model, sample, sample.x.device
+        own = [entry for entry in model.own_parameters() if entry[2].requires_grad and entry[2] not in set(held)]
+        scales = {parameter: _scale_for(constraint_of(module, name), self._device) for module, name, parameter in own}
+        self.parameters, self._scales = list(scales), list(scales.values())
+        self._sizes = [parameter.numel() for parameter in self.parameters]
+        self._measured = any(
+            module is not model and not is_default(module, name[4:]) and not isinstance(module, Smoothness)
+            for module, name, _ in own
+        )
+        # A mean's parameters can be nearly redundant, as a slope and an intercept are on Unix times. They are searched
+        # along `_mean_axes`, each of which moves the mean by the spread of y in a direction of its own.
+        of_mean = set() if is_default(model.mean, "constant") else set(model.mean.parameters())
+        self._in_mean = self._spread_out([parameter in of_mean for parameter in self.parameters]).bool()
+        self._mean_axes: Tensor | None = None
+        if 0 < int(self._in_mean.sum()) <= MOST_MEAN_PARAMETERS:
+            self._mean_origin = self.read()[self._in_mean]
+            jacobian = self._mean_jacobian()
+            self._mean_axes, self._mean_moves = (model.processes.from_first(part) for part in whitening_axes(jacobian))
 
     def read(self) -> Tensor:
         raws = (parameter.detach().to(self._device, torch.float64) for parameter in self.parameters)
-        return torch.cat([scale.from_raw(raw).flatten() for scale, raw in zip(self._scales, raws, strict=True)])
+        parts = [scale.from_raw(raw).flatten() for scale, raw in zip(self._scales, raws, strict=True)]
+        point = torch.cat([self._sample.x.new_zeros(0, dtype=torch.float64), *parts])
+        if self._mean_axes is not None:
+            point[self._in_mean] = torch.linalg.solve(self._mean_axes, point[self._in_mean] - self._mean_origin)
+        return point
 
     def write(self, point: Tensor) -> list[Tensor]:
-        parts = point.split([parameter.numel() for parameter in self.parameters])
+        if self._mean_axes is not None:
+            point = point.masked_scatter(self._in_mean, self._mean_origin + self._mean_axes @ point[self._in_mean])
         raws = []
-        for parameter, scale, part in zip(self.parameters, self._scales, parts, strict=True):
+        for parameter, scale, part in zip(self.parameters, self._scales, point.split(self._sizes), strict=True):
             raws.append(scale.to_raw(part.view(parameter.shape)))
             with torch.no_grad():
                 parameter.copy_(raws[-1])
         return raws
+
+    @torch.no_grad()
+    def fit_mean(self) -> None:
+        """One step of least squares, which is all of it for a mean that is linear in its parameters."""
+        if self._mean_axes is not None:
+            before, point = self._relative_residual(), self.read()
+            step = self._model.processes.from_first(self._mean_moves.T @ before / len(before))
+            self.write(point.masked_scatter(self._in_mean, point[self._in_mean] + step))
+            if not self._model.processes.from_first(before.norm() - self._relative_residual().norm()) > 0:
+                self.write(point)
+
+    def step_units(self) -> Tensor:
+        """For each coordinate, a step that changes the model moderately: by about a nat a row, or by a natural unit."""
+        model, point = self._model, self.read()
+        units = torch.ones_like(point)
+        if self._measured:
+            draws = sensitivity_losses(model, self._sample)
+            squares = torch.stack([self.differentiate(loss, point)[1:] for loss in draws]).square().mean(0)
+            # Large tensors, such as a network's weights, have too many noisy entries to tell apart.
+            parts = [
+                part.mean().expand_as(part) if len(part) > MOST_MEAN_PARAMETERS else part
+                for part in squares.split(self._sizes)
+            ]
+            measured = (torch.cat(parts) / len(self._sample) / MODERATE_INFORMATION).rsqrt().nan_to_num(1, 1)
+            natural = self._spread_out([scale.natural for scale in self._scales]).bool()
+            sizes = self._spread_out(
+                [float(part.detach().abs().mean()) if part.numel() else 0 for part in self.parameters]
+            )
+            units = torch.minimum(measured, torch.where(natural, 1, sizes.clamp_min(1)))
+            if self._mean_axes is not None:
+                units[self._in_mean] = 1
+        for parameter, part in zip(self.parameters, units.split(self._sizes), strict=True):
+            if parameter is model.landmarks:  # Each moves in proportion to their spacing.
+                part.view(parameter.shape)[:] = len(parameter) ** (-1 / parameter.shape[1]) * model.input_moments.spread
+        return units
+
+    def _spread_out(self, values: Sequence[float]) -> Tensor:
+        """From a value for each parameter to one for each coordinate."""
+        entries = [value for value, size in zip(values, self._sizes, strict=True) for _ in range(size)]
+        return torch.tensor(entries, dtype=torch.float64, device=self._device)
+
+    def _relative_residual(self) -> Tensor:
+        mean = self._model.hyperparameters().prior_mean(self._sample.x)
+        return ((self._sample.y - mean) / self._model.target_moments.spread).flatten()
+
+    @torch.enable_grad()
+    def _mean_jacobian(self) -> Tensor:
+        """Of the mean over the spread of y: values x the mean's coordinates, by differentiating a gradient."""
+        point = self.read().requires_grad_()
+        raws, mean = self.write(point), -self._relative_residual()
+        probe = torch.zeros_like(mean).requires_grad_()
+        found = torch.autograd.grad(mean, self.parameters, probe, create_graph=True, materialize_grads=True)
+        pulled = torch.autograd.grad(
+            raws, point, [grad.to(raw) for grad, raw in zip(found, raws, strict=True)], create_graph=True
+        )[0]
+        columns = [
+            torch.autograd.grad(entry, probe, retain_graph=True, materialize_grads=True)[0]
+            for entry in pulled[self._in_mean]
+        ]
+        return torch.stack(columns, 1)
 
     @torch.enable_grad()
     def differentiate(self, loss: Callable[[], Tensor], point: Tensor) -> Tensor:

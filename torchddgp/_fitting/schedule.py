@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-EXACTLY_FITTED_ROWS = 2600  # Up to here, the last stage is the exact likelihood.
+# Up to here, the last stage is the exact likelihood. The default model is calibrated afterwards, and needs it less.
+EXACTLY_FITTED_ROWS = 2600
+EXACTLY_FITTED_DEFAULT_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,11 @@ WITH_NEIGHBORS = Schedule(
 )
 
 
-def schedule_for(rows: int, neighbors: int, exact: bool, effort: float) -> Schedule:
+def schedule_for(rows: int, neighbors: int, exact: bool, default: bool, effort: float) -> Schedule:
     """For a sample of `rows`, and a model with `neighbors` that may be the `exact` GP."""
     if not neighbors:
         return LOW_RANK
-    if exact and rows <= EXACTLY_FITTED_ROWS * effort ** (1 / 3):
+    if exact and rows <= (EXACTLY_FITTED_DEFAULT_ROWS if default else EXACTLY_FITTED_ROWS) * effort ** (1 / 3):
         return WITH_NEIGHBORS._replace(last=Stage(rows, 20, neighbors=rows, rank=1, head=rows))
     # With fewer rows than terms, the same work buys a closer approximation.
     last = WITH_NEIGHBORS.last

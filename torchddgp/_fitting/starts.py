@@ -5,17 +5,21 @@ import math
 from collections.abc import Callable
 
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
-from gpytorch.means import ConstantMean
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from torch import Tensor
 
+from .._data.observations import Observations
+from .._kernels.flexible import FlexibleMatern
 from .._kernels.fused import unscaled
+from .._model.defaults import is_default
 from .._model.likelihoods import noise_model
 from .._model.model import Model
 from .parameters import FreeParameters, propose
+from .settings import LEAST_ROWS_TO_JUDGE
 
 NOISE_SHARES = (0.6, 0.03)
 LADDER_STEP = 4.0
+FILLED_DIMENSIONS = 4  # Data seldom fill more.
 HOPELESS = 0.25  # A long start this many nats a row behind the best is not worth following.
 
 Scored = tuple[float, Tensor]
@@ -23,7 +27,7 @@ Scored = tuple[float, Tensor]
 
 @torch.no_grad()
 def promising_starts(
-    model: Model, free: FreeParameters, rows: int, make_loss: Callable[[], Callable[[], Tensor]]
+    model: Model, free: FreeParameters, rows: Observations, make_loss: Callable[[], Callable[[], Tensor]]
 ) -> list[Tensor]:
     """The best of the present values and of some set from the data's own scales; and the best long one, if near it.
 
@@ -37,14 +41,18 @@ def promising_starts(
     present, tried, loss = score(make_loss()), [], None
     try:
         variance = model.target_variance()
-        if type(model.mean) is ConstantMean:
+        free.fit_mean()
+        if is_default(model.mean, "constant"):
             propose(model.mean, "constant", model.target_moments.centre)
+        elif len(rows) > LEAST_ROWS_TO_JUDGE:  # The kernel has only the rest to explain.
+            variance = torch.minimum(variance, model.hyperparameters().residual(rows).square().mean())
         scales = [part for part in getattr(model.kernel, "kernels", [model.kernel]) if type(part) is ScaleKernel]
         for part in scales:
             propose(part, "outputscale", variance / len(scales))
-        for lengthscale in _lengthscales(model, rows):
-            if lengthscale is not None:
-                propose(unscaled(model.kernel), "lengthscale", lengthscale)
+        ladder = _kernels_to_scale(model)
+        for step in range(_ladder_steps(len(rows), [len(spread) for _, spread in ladder])):
+            for part, spread in ladder:
+                propose(part, "lengthscale", 2 * spread * len(spread) ** 0.5 / LADDER_STEP**step)
             loss = loss or make_loss()  # The lengthscales differ by a factor, so all have the same neighbours.
             for share in NOISE_SHARES:
                 propose(noise_model(model.likelihood), "noise", share * variance)
@@ -56,11 +64,21 @@ def promising_starts(
     return [long[1], best[1]] if best is not present and best[0] < long[0] < best[0] + HOPELESS else [best[1]]
 
 
-def _lengthscales(model: Model, rows: int) -> list[Tensor | None]:
+def _kernels_to_scale(model: Model) -> list[tuple[Kernel, Tensor]]:
+    """With the spreads of their columns: the whole kernel, or those of its parts that the user has not started."""
+
+    def parts(kernel: Kernel, spread: Tensor) -> list[tuple[Kernel, Tensor]]:
+        spread = spread if kernel.active_dims is None else spread[kernel.active_dims]
+        base = unscaled(kernel)
+        if type(base) in (RBFKernel, MaternKernel, FlexibleMatern, RQKernel):
+            return [(base, spread)] if kernel is model.kernel or not base.raw_lengthscale.any() else []
+        return [found for part in getattr(base, "kernels", []) for found in parts(part, spread)]
+
+    return parts(model.kernel, model.input_moments.spread) if model.keeps_units else []
+
+
+def _ladder_steps(rows: int, columns: list[int]) -> int:
     """From the width of the data down to the spacing of its rows."""
-    if type(unscaled(model.kernel)) not in (RBFKernel, MaternKernel, RQKernel) or model.feature_extractor is not None:
-        return [None]
-    spread = model.active_spread()
-    # Data seldom fill more than a few of their dimensions.
-    steps = math.ceil(math.log(rows) / min(len(spread), 4) / math.log(LADDER_STEP))
-    return [2 * spread * len(spread) ** 0.5 / LADDER_STEP**step for step in range(max(steps, 1) + 1)]
+    if not columns:
+        return 1
+    return 1 + max(1, math.ceil(math.log(rows) / min(*columns, FILLED_DIMENSIONS) / math.log(LADDER_STEP)))

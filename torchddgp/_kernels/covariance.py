@@ -8,11 +8,13 @@ import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor, nn
 
+from .._compiled.loops import Radial
 from .._pickling import pickled_by_name
 from .._runtime import row_chunks
 from .._selection.distances import centre_of
-from .._workarounds import KERNEL_LOCK
-from .fused import fused_kernel, fused_values, smoothness
+from .._workarounds import KERNEL_LOCK, use_direct_differences
+from .fused import BLEND, fused_kernel, fused_values, radial, smoothness
+from .geometry import CoordinateMap
 from .metric import kernel_coordinates
 from .snapshot import Snapshot
 
@@ -46,6 +48,8 @@ class Covariance:
         parameters: Sequence[Tensor] | None = None,
     ) -> None:
         self._kernel = Snapshot.of(kernel, reference.device)
+        if smoothness(kernel) is None:
+            use_direct_differences(self._kernel.module)
         self._extractor = None if extractor is None else Snapshot.of(extractor, reference.device)
         if parameters is not None:
             count = len(self._kernel.values)
@@ -85,8 +89,15 @@ class Covariance:
         return x if self.nu is None else self._stretch(x)
 
     def _stretch(self, x: Tensor) -> Tensor:
-        x = x - self._centre
-        return (x if self._columns is None else x[..., self._columns]) * self._own[0]
+        stretch, _, *geometry = self._own
+        x = x if geometry else x - self._centre
+        x = x if self._columns is None else x[..., self._columns]
+        return (CoordinateMap(*geometry)(x) if geometry else x) * stretch
+
+    @property
+    def radial(self) -> Radial | None:
+        """The kernel as a function of the distance between embedded points, if it is fused."""
+        return None if self.nu is None else radial(self._own[1], self.nu)
 
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
         """... x m x n."""
@@ -106,7 +117,8 @@ class Covariance:
         """... x n."""
         if self.nu is None:
             return self._evaluate(points, diag=True)
-        return self._own[1].expand(points.shape[:-1])
+        scale = self._own[1]
+        return (scale[0] + scale[3] if self.nu == BLEND else scale).expand(points.shape[:-1])
 
     def _evaluate(self, *points: Tensor, diag: bool = False) -> Tensor:
         if points[0].ndim == 3 and len(points[0]) == 1 and not self.batched:  # A user's kernel may know no batches.
@@ -121,10 +133,13 @@ class Covariance:
         def convert(part: Tensor) -> Tensor:
             if self.nu is not None:
                 return self.embed(part)
+            frame = torch.cat([self._spread[None], self._centre])
             with KERNEL_LOCK:
-                return kernel_coordinates(self._kernel.module, self.embed(part) - self._centre, self._spread)
+                return kernel_coordinates(self._kernel.module, self.embed(part) - self._centre, frame)
 
         count = len(x if rows is None else rows)
+        if len(row_chunks(count, x.shape[1], x.device)) == 1:
+            return convert(x if rows is None else x[rows])
         result = self._centre.new_empty(count, convert(x.new_zeros(2, x.shape[1])).shape[1])
         for part in row_chunks(count, x.shape[1], x.device):
             result[part] = convert(x[part] if rows is None else x[rows[part]])

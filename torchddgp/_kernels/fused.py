@@ -6,10 +6,22 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._compiled import loops
+from .._compiled.library import serves
+from .._compiled.loops import Radial
 from .._selection.distances import squared_distances
+from .flexible import FlexibleMatern
 
-RBF = math.inf  # The smoothness that stands for the RBF kernel.
+# Values of nu that stand for other kernels.
+RBF = math.inf
+BLEND = 0.0  # A learned `Smoothness`. Its scale is the five coefficients.
+DIRECT_COLUMNS = 64  # With more, a matrix product beats the compiled loop's differences.
+
+_COEFFICIENTS = {RBF: (1, 0, 0, 0, 0), 0.5: (1, 0, 0, 0, 0), 1.5: (1, 1, 0, 0, 0), 2.5: (1, 1, 1 / 3, 0, 0)}
+# Times the "slope" of each kernel, this is its derivative by the squared distance.
+_SLOPE_FACTOR = {RBF: -1.0, 0.5: -0.5, 1.5: -0.5, 2.5: -1 / 6, BLEND: -0.5}
 
 
 def unscaled(kernel: Kernel) -> Kernel:
@@ -19,21 +31,48 @@ def unscaled(kernel: Kernel) -> Kernel:
 def smoothness(kernel: Kernel) -> float | None:
     """The kernel's nu if the fused path can stand in for it. A subclass may compute anything, so it cannot."""
     base = unscaled(kernel)
-    if kernel.batch_shape or type(base) not in (RBFKernel, MaternKernel):
+    if kernel.batch_shape or type(base) not in (RBFKernel, MaternKernel, FlexibleMatern):
         return None
-    return RBF if type(base) is RBFKernel else base.nu
+    return RBF if type(base) is RBFKernel else base.nu if getattr(base, "smoothness", None) is None else BLEND
 
 
 def fused_values(kernel: Kernel) -> list[Tensor]:
-    """What to multiply points by before `fused_kernel`, and the output scale."""
+    """What to multiply points by before `fused_kernel`, its scale, and the parts of any `CoordinateMap`."""
     base = unscaled(kernel)
     stretch = math.sqrt(0.5 if type(base) is RBFKernel else 2 * base.nu) / base.lengthscale[0]
-    return [stretch, stretch.new_ones(()) if base is kernel else kernel.outputscale]
+    scale = stretch.new_ones(()) if base is kernel else kernel.outputscale
+    geometry = getattr(base, "geometry", None)
+    scale = base.smoothness.coefficients(scale) if smoothness(kernel) == BLEND else scale
+    return [stretch, scale, *(() if geometry is None else geometry.frozen())]
+
+
+def radial(scale: Tensor, nu: float) -> Radial:
+    """The kernel as the compiled loops take it."""
+    return Radial(scale if nu == BLEND else scale * scale.new_tensor(_COEFFICIENTS[nu]), nu == RBF)
 
 
 def fused_kernel(a: Tensor, b: Tensor | None, scale: Tensor, nu: float, direct: bool) -> Tensor:
     """... x m x n entries for stretched, centred points. `b=None` means `a` against itself."""
+    other = a if b is None else b
+    if a.ndim == other.ndim == 2 and serves(a, other) and a.shape[1] <= DIRECT_COLUMNS and len(other):
+        return _Compiled.apply(a, other, *radial(scale, nu))
     return _Fused.apply(a, b, scale.to(a.dtype), nu, direct, torch.is_grad_enabled())
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, coefficients: Tensor, gaussian: bool) -> Tensor:
+        ctx.save_for_backward(a, b, coefficients)
+        ctx.gaussian = gaussian
+        return loops.kernel_entries(a, b, Radial(coefficients, gaussian))
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        a, b, coefficients = ctx.saved_tensors
+        kernel = Radial(coefficients, ctx.gaussian)
+        if torch.is_grad_enabled():
+            return *_differentiable_backward(a, b, kernel, grad), None
+        return *loops.kernel_entries_backward(a, b, kernel, grad), None
 
 
 class _Fused(torch.autograd.Function):
@@ -43,13 +82,18 @@ class _Fused(torch.autograd.Function):
     ) -> Tensor:
         # Past this exponent an entry is nothing, and its products would be slow subnormal numbers.
         cutoff = 36.0 if a.dtype == torch.float32 else 200.0
-        squared = squared_distances(a, a if b is None else b, cutoff if nu == RBF else cutoff**2, direct)
+        most = None if nu == BLEND else cutoff if nu == RBF else cutoff**2
+        squared = squared_distances(a, a if b is None else b, most, direct)
         if b is None:
             squared.diagonal(dim1=-2, dim2=-1).zero_()
         wanted = recording and any(ctx.needs_input_grad)
-        # `slope` times `ctx.factor` is the derivative by the squared distance.
         if nu == RBF:
             entries = slope = torch.sub(scale.log(), squared, out=squared).exp_()
+        elif nu == BLEND:  # The backward step starts again from the radius.
+            slope = squared.sqrt_()
+            near = slope.clamp_max(cutoff)
+            entries = (near * scale[2]).add_(scale[1]).mul_(near).add_(scale[0]).mul_(near.neg_().exp_())
+            entries.addcmul_((slope * -scale[4]).clamp_min_(-cutoff).exp_(), scale[3])
         else:
             radius = squared.sqrt_()
             decay = (scale.log() - radius).exp_()
@@ -62,35 +106,53 @@ class _Fused(torch.autograd.Function):
                 slope = torch.addcmul(decay, decay, radius)
                 entries = torch.addcmul(slope, decay, radius.square_(), value=1 / 3, out=radius)
         ctx.nu = nu
-        ctx.factor = {RBF: -1.0, 0.5: -0.5, 1.5: -0.5, 2.5: -1 / 6}[nu]
         ctx.save_for_backward(a, b, scale, entries, slope)
         return entries
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, b, scale, entries, slope = ctx.saved_tensors
-        if torch.is_grad_enabled():  # A second derivative will follow.
-            slope = _differentiable_slope(a, a if b is None else b, scale, ctx.nu)
-        grad_scale = torch.dot(grad.reshape(-1), entries.reshape(-1)) / scale if ctx.needs_input_grad[2] else None
-        pull = grad * slope
+        factor = _SLOPE_FACTOR[ctx.nu]
+        if torch.is_grad_enabled():
+            grad_a, grad_b, grad_scale = _differentiable_backward(a, a if b is None else b, radial(scale, ctx.nu), grad)
+            grad_scale = grad_scale if ctx.nu == BLEND else (grad * entries).sum() / scale
+            return *((grad_a + grad_b, None) if b is None else (grad_a, grad_b)), grad_scale, None, None, None
+        if ctx.nu == BLEND:
+            pull, grad_scale = _blend_pull(slope, scale, grad)
+        else:
+            grad_scale = torch.dot(grad.reshape(-1), entries.reshape(-1)) / scale
+            pull = grad * slope
         if b is None:
-            pull = (pull + pull.mT).mul_(-2 * ctx.factor)
+            pull = (pull + pull.mT).mul_(-2 * factor)
             pull.diagonal(dim1=-2, dim2=-1).sub_(pull.sum(-1))
             return pull @ a, None, grad_scale, None, None, None
 
         def towards(points: Tensor, others: Tensor, pull: Tensor) -> Tensor:
             # Several times faster with the thin factor on the left.
             sums = (torch.cat([others, torch.ones_like(others[..., :1])], -1).mT @ pull.mT).mT
-            return (points * sums[..., -1:] - sums[..., :-1]) * (2 * ctx.factor)
+            return (points * sums[..., -1:] - sums[..., :-1]) * (2 * factor)
 
         grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
         return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None
 
 
-def _differentiable_slope(a: Tensor, b: Tensor, scale: Tensor, nu: float) -> Tensor:
-    squared = (a[..., :, None, :] - b[..., None, :, :]).square().sum(-1)
-    if nu == RBF:
-        return scale * (-squared).exp()
-    radius = squared.clamp_min(1e-30).sqrt()
-    decay = scale * (-radius).exp()
-    return torch.where(squared > 0, decay / radius, 0) if nu == 0.5 else decay if nu == 1.5 else decay * (1 + radius)
+def _blend_pull(radius: Tensor, c: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """`grad` times the slope, and the gradient of the coefficients."""
+    short, long = grad * (-radius).clamp_min(-200).exp(), grad * (-c[4] * radius).clamp_min(-200).exp()
+    linear = short * radius
+    grads = [short.sum(), linear.sum(), (linear * radius).sum(), long.sum(), -c[3] * (long * radius).sum()]
+    corner = ((c[0] - c[1]) * short + c[3] * c[4] * long) / torch.where(radius > 0, radius, torch.inf)
+    return corner + (c[1] - 2 * c[2]) * short + c[2] * linear, torch.stack(grads)
+
+
+def _differentiable_backward(a: Tensor, b: Tensor, kernel: Radial, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For when a second derivative will follow. Unlike autograd's own, it is right where two points coincide."""
+    offsets, c = a[..., :, None, :] - b[..., None, :, :], kernel.coefficients
+    squared = offsets.square().sum(-1)
+    if kernel.gaussian:
+        term = grad * (-squared).exp()
+        pull, grad_coefficients = 2 * c[0] * term, pad(term.sum()[None], (0, len(c) - 1))
+    else:
+        pull, grad_coefficients = _blend_pull(torch.where(squared > 0, squared.clamp_min(1e-300).sqrt(), 0), c, grad)
+    moves = pull[..., None] * offsets
+    return -moves.sum(-2), moves.sum(-3), grad_coefficients

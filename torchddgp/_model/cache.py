@@ -15,6 +15,8 @@ from .._data.processes import Processes
 from .._pickling import pickled_by_name
 from .._runtime import ordinary_tensors
 
+COMPARED_ENTRIES = 2**13  # A larger buffer counts as data.
+
 
 @dataclass(frozen=True)
 class Fingerprint:
@@ -28,8 +30,9 @@ class Fingerprint:
         return self.facts == other.facts and torch.equal(self.values, other.values)
 
 
+@torch.no_grad()
 def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object) -> Fingerprint:
-    values = torch.cat([tensor.detach().flatten().to(data[0].device, torch.float64) for tensor in small])
+    values = torch.cat([tensor.reshape(-1).to(data[0].device, torch.float64) for tensor in small])
     kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in (*small, *data)]
     versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
     return Fingerprint(values, (*kinds, *versions, *facts), data)
@@ -41,8 +44,15 @@ def module_fingerprint(
     """Covers parameters, buffers, submodules and their plain constructor options, such as a Matern's `nu`."""
     parts = [part for module in modules for part in module.modules()]
     options = [option for part in parts for option in plain_options(part)]
-    tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
-    return fingerprint([*tensors, *more], data, *map(weakref.ref, parts), *options)
+    tensors = [
+        tensor
+        for part in parts
+        for tensor in (*vars(part)["_parameters"].values(), *vars(part)["_buffers"].values())
+        if tensor is not None
+    ]
+    large = [tensor for tensor in tensors if tensor.numel() > COMPARED_ENTRIES and not tensor.requires_grad]
+    small = [tensor for tensor in tensors if tensor.numel() <= COMPARED_ENTRIES or tensor.requires_grad]
+    return fingerprint([*small, *more], [*data, *large], *map(weakref.ref, parts), *options)
 
 
 def plain_options(module: nn.Module) -> list[int | float | str]:

@@ -2,12 +2,13 @@
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
 from .._data.moments import Moments
+from .._kernels.flexible import FlexibleMatern
 from .._pickling import pickled_by_name
 
 NOISE_FLOOR = 1e-8  # As a share of the variance of y.
@@ -28,6 +29,11 @@ class InUnits(Interval):
         if positive:
             self.lower_bound = self.offset.min()
 
+    def rescale(self, factor: Tensor) -> None:
+        self.unit, self.offset, self.lower_bound = (
+            part * factor for part in (self.unit, self.offset, self.lower_bound)
+        )
+
     def transform(self, tensor: Tensor) -> Tensor:
         return self.offset + self.unit * (tensor.exp() if self.positive else tensor)
 
@@ -43,7 +49,7 @@ def is_default(module: torch.nn.Module, parameter: str) -> bool:
 def default_kernel(column_spread: Tensor, variance: Tensor) -> Kernel:
     columns = len(column_spread)
     with torch.device(variance.device):
-        base = MaternKernel(1.5, ard_num_dims=columns, lengthscale_constraint=InUnits(column_spread * columns**0.5))
+        base = FlexibleMatern(1.5, ard_num_dims=columns, lengthscale_constraint=InUnits(column_spread * columns**0.5))
         return ScaleKernel(base, outputscale_constraint=InUnits(variance)).double()
 
 

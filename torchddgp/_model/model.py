@@ -1,6 +1,7 @@
 """What a sparse GP consists of, and the interface through which it is fitted, saved and asked."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -22,16 +23,21 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._inputs import as_tensor
 from .._kernels.covariance import Covariance, extract
+from .._kernels.geometry import Geometry
 from .._kernels.snapshot import Snapshot
 from .._pickling import pickled_by_name
 from .._prediction.predictor import Predictor, build_predictor
+from .._selection.selectors import is_indices
 from .arguments import check_noise
 from .cache import Cache, Fingerprint, fingerprint, module_fingerprint
-from .defaults import default_kernel, default_likelihood, default_mean
-from .likelihoods import known_noise, learned_noise
+from .defaults import default_kernel, default_likelihood, default_mean, is_default
+from .likelihoods import known_noise, learned_noise, noise_model
+from .local_variance import LocalVariance
 from .sizes import Choices, Setup, first_choices
+from .wild import wild_rows
 
 REFERENCE_ROWS = 1024
+_OWN_TENSORS = ("landmarks", "_skeleton", "_log_scales", "_counts", "_geometry", "_habits")
 
 
 @pickled_by_name
@@ -50,12 +56,18 @@ class Model(gpytorch.Module):
     _log_scales: Tensor  # Of the outputs, relative to the kernel.
     _counts: Tensor  # The rank asked for, neighbors, prediction neighbors.
     _geometry: Tensor  # The kernel's parameters when the neighbours of the loss were last chosen.
+    _outputs: Tensor | None  # The columns of y that it models, if not all.
+    _habits: Tensor  # Whether it searches with compiled loops, and whether it leaves wild rows out.
+    local_variance: LocalVariance | None
 
     def __init__(self, rows: Observations, setup: Setup, processes: Processes) -> None:
         super().__init__()
         self.setup, self.processes = setup, processes
         self._sets, self._posterior = Cache(), Cache()
-        self._hold(Observations(rows.x, rows.y))
+        self.register_buffer("_outputs", None)
+        self.register_buffer("_habits", torch.tensor([True, False], device=rows.x.device))
+        self.register_module("local_variance", None)
+        self._hold(replace(rows, known_noise=None))
 
     def install(
         self,
@@ -98,12 +110,41 @@ class Model(gpytorch.Module):
     # The rows.
 
     @property
-    def rows(self) -> Observations:
-        """This process's rows."""
+    def given(self) -> Observations:
+        """This process's rows as they came, with all outputs."""
         noise = known_noise(self.likelihood)
-        return Observations(
-            self._x, self._y, None if noise is None else check_noise(noise, "likelihood's noise", self._x)
-        )
+        noise = None if noise is None else check_noise(noise, "likelihood's noise", self._x)
+        return Observations(self._x, self._y, noise, self._weights)
+
+    @property
+    def outputs(self) -> list[int]:
+        return list(range(self._y.shape[1])) if self._outputs is None else self._outputs.tolist()
+
+    @property
+    def rows(self) -> Observations:
+        """Those that count, with this model's outputs."""
+        return self._counted(self.given)
+
+    def _counted(self, given: Observations) -> Observations:
+        rows = given if self._outputs is None else given.outputs(self.outputs)
+        return rows if self.kept is None else rows[self.kept]
+
+    def leave_out_wild_rows(self) -> None:
+        """From now on, and whatever rows come later. The default modules' units are read again without them."""
+        before, self._habits[1] = self.target_moments, True
+        self._hold(self.given)
+        if torch.equal(before.spread, self.target_moments.spread):
+            return
+        ratio = self.target_moments.spread / before.spread
+        if is_default(self.mean, "constant"):
+            self.mean.load_state_dict(default_mean(self.target_moments).state_dict())
+        if isinstance(self._log_scales, nn.Parameter):
+            self._log_scales.data += ratio.log()
+            return
+        factor = self.target_moments.spread.square().mean() / before.spread.square().mean()
+        for module, name in ((self.kernel, "outputscale"), (noise_model(self.likelihood), "noise")):
+            if is_default(module, name):
+                getattr(module, f"raw_{name}_constraint").rescale(factor)
 
     def replace_rows(self, rows: Observations) -> None:
         was_exact = self.sizes.prediction_neighbors >= self.row_count
@@ -114,22 +155,75 @@ class Model(gpytorch.Module):
 
     def add_rows(self, new: Observations) -> None:
         new = replace(new, x=new.x.to(self._x.dtype), y=new.y.to(self._y.dtype))
-        earlier = self.predictor() if self.sizes.neighbors == 0 else None
-        self.replace_rows(self.rows.joined(new))
-        if earlier is not None:
-            self._posterior.put(self._fingerprint(), earlier.updated(new, self.processes))
+        earlier, count = self.predictor() if self.sizes.neighbors == 0 else None, len(self._x)
+        self.replace_rows(self.given.joined(new))
+        if earlier is not None and not any(self.processes.gather(self.kept is not None)):
+            self._posterior.put(self._fingerprint(), earlier.updated(self.rows[count:]))
 
-    def _hold(self, rows: Observations) -> None:
-        self._x, self._y = rows.x, rows.y
-        if rows.known_noise is not None:
-            self.likelihood.noise_covar.noise = rows.known_noise
-        self.row_count = sum(self.processes.gather(len(rows)))
-        self.input_moments, self.target_moments = (Moments.of(part, self.processes) for part in (rows.x, rows.y))
-        self.reference = self.processes.sample([rows.x], REFERENCE_ROWS, self.setup.seed)[0].clone()
+    def _hold(self, given: Observations) -> None:
+        self._x, self._y, self._weights = given.x, given.y, given.counts
+        if given.known_noise is not None:
+            self.likelihood.noise_covar.noise = given.known_noise
+        processes, seed = self.processes, self.setup.seed
+        self.kept: Tensor | None = None  # A mask over the given rows, unless all count.
+        self.wild = torch.zeros(0, dtype=torch.long, device=given.x.device)
+        rows = self._counted(given)
+        absent = rows.y[:, 0].isnan() if rows.counts is None else rows.y[:, 0].isnan() | (rows.counts == 0)
+        if absent.any():
+            self.kept = ~absent
+            rows = self._counted(given)
+        self.reference = processes.sample([rows.x], REFERENCE_ROWS, seed)[0].clone()
+        self.input_moments = Moments.of_inputs(rows.x, self.reference, processes, rows.counts)
+        if self._habits[1] and len(wild := wild_rows(rows, self.input_moments.spread, processes, seed)):
+            self.wild = (~absent).nonzero()[wild, 0]
+            self.kept = (~absent).index_fill_(0, self.wild, False)
+            rows = self._counted(given)
+        self.row_count = sum(processes.gather(len(rows)))
+        self.target_moments = Moments.of(rows.y, processes, rows.counts)
+
+    def restrict(self, outputs: Sequence[int]) -> None:
+        """Model these columns of y alone. The default mean and the scales start again."""
+        everything = list(outputs) == list(range(self._y.shape[1]))
+        self._outputs = None if everything else torch.tensor(outputs, device=self._x.device)
+        self.local_variance = None
+        self._hold(self.given)
+        like, logs = self._log_scales, self.target_moments.spread.log()
+        self._log_scales = nn.Parameter(logs.to(like)) if isinstance(like, nn.Parameter) else like.new_zeros(len(logs))
+        if is_default(self.mean, "constant"):
+            self.mean = default_mean(self.target_moments).to(like)
+
+    def copy_for(self, outputs: Sequence[int]) -> "Model":
+        """A model of other columns of the same y, which starts from copies of these modules."""
+        other = Model(self.given, self.setup, self.processes)
+        modules = copy.deepcopy((self.kernel, self.mean, self.likelihood, self.feature_extractor))
+        other.adopt(modules, {name: copy.deepcopy(getattr(self, name)) for name in _OWN_TENSORS})
+        other.restrict(outputs)
+        return other.train(self.training)
+
+    def adopt(self, modules: Sequence[Any], tensors: Mapping[str, Tensor | None]) -> None:
+        self.kernel, self.mean, self.likelihood, self.feature_extractor = modules
+        for name, tensor in tensors.items():
+            (self.register_parameter if isinstance(tensor, nn.Parameter) else self.register_buffer)(name, tensor)
+
+    @property
+    def has_default_outputs(self) -> bool:
+        """Whether several outputs have the default model, whose hyperparameters are free of their units."""
+        return isinstance(self._log_scales, nn.Parameter) and is_default(self.mean, "constant")
 
     def target_variance(self) -> Tensor:
         """Of y, in the kernel's units."""
         return (self.target_moments.spread / self._log_scales.exp()).square().mean()
+
+    @property
+    def keeps_units(self) -> bool:
+        """Whether the kernel sees the columns in their own units."""
+        return self.feature_extractor is None or isinstance(self.feature_extractor, Geometry)
+
+    def own_parameters(self) -> list[tuple[nn.Module, str, nn.Parameter]]:
+        """With their modules and names, and without those of other outputs' models."""
+        modules = [self.kernel, self.mean, self.likelihood, self.feature_extractor]
+        parts = [self, *(part for module in modules if module is not None for part in module.modules())]
+        return [(part, name, parameter) for part in parts for name, parameter in part.named_parameters(recurse=False)]
 
     def learn_output_scales(self) -> None:
         self._log_scales = nn.Parameter(self._log_scales)
@@ -154,16 +248,17 @@ class Model(gpytorch.Module):
         if isinstance(self.landmarks, nn.Parameter) and not self.landmarks.requires_grad:
             return  # Learned, and then frozen.
         covariance, selector, seed = self.covariance(), self.setup.selector, self.setup.seed
-        candidates = candidate_rows(self._x, rank, selector, seed, self.processes)
+        x = self.rows.x
+        candidates = candidate_rows(x if not is_indices(selector) else self._x, rank, selector, seed, self.processes)
         landmarks = landmarks_among(covariance, candidates, rank, selector, seed)
         if self._skeleton is not None:
-            sample = candidate_rows(self._x, rank, "uniform", seed, self.processes)
+            sample = candidate_rows(x, rank, "uniform", seed, self.processes)
             self._skeleton = choose_skeleton(covariance, sample, landmarks)
         self.landmarks = replace_points(self.landmarks, landmarks)
 
     def fix_neighbor_metric(self) -> None:
         """From now on, `whole_loss` finds its neighbours in the kernel's present metric."""
-        blank = self.target_moments.centre[:0]
+        blank, self._habits[0] = self.target_moments.centre[:0], True
         self._geometry = torch.cat([blank, *(part.detach().flatten().to(blank) for part in self._kernel_parameters())])
 
     # Values for the layers below.
@@ -189,12 +284,12 @@ class Model(gpytorch.Module):
         covariance = state.covariance
         features = self.feature_map(covariance) if landmarks is None else FeatureMap.of(covariance, landmarks)
         loss = loss_per_value(state, features, rows, sets, self.processes, tight=tight)
-        for _, module, prior, closure, _ in self.named_priors():
+        for _, module, prior, closure, _ in self._own_priors():
             loss = loss - prior.log_prob(closure(module)).sum().to(loss) / (self.row_count * len(state.scales))
         return loss
 
     def whole_loss(self) -> Tensor:
-        key = fingerprint([self._geometry, self._counts], self.rows.columns, len(self.landmarks))
+        key = fingerprint([self._geometry, self._counts, self._habits], self.given.columns, len(self.landmarks))
         rows, sets = self._sets.get(key, self._find_neighbors, self.processes)
         return self.loss_on(self.rows if rows is None else rows, sets)
 
@@ -203,16 +298,22 @@ class Model(gpytorch.Module):
 
         def build() -> Predictor:
             state = self.hyperparameters()
-            return build_predictor(state, self.feature_map(state.covariance), self.rows, self._arrangement(), sums)
+            made = build_predictor(state, self.feature_map(state.covariance), self.rows, self._arrangement(), sums)
+            local = self.local_variance
+            return made if local is None else replace(made, local_scale=local.frozen(state.covariance))
 
         return self._posterior.get(self._fingerprint(), build, self.processes)
 
+    def _own_priors(self) -> list[tuple]:
+        return [entry for entry in self.named_priors() if not entry[0].startswith("_others.")]
+
     def _arrangement(self) -> Arrangement:
         widens = self.setup.options.prediction_neighbors is None
-        return Arrangement(*self.sizes[1:], widens, self.row_count, self.reference, self.setup.seed, self.processes)
+        facts = self.row_count, self.reference, self.setup.seed, self.processes
+        return Arrangement(*self.sizes[1:], widens, *facts, portable=not self._habits[0])
 
     def _fingerprint(self) -> Fingerprint:
-        return module_fingerprint([self], self.rows.columns)
+        return module_fingerprint([self], self.given.columns)
 
     def _find_neighbors(self) -> tuple[Observations | None, NeighborSets | None]:
         if not self.sizes.neighbors:
@@ -232,10 +333,19 @@ class Model(gpytorch.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Checks the new dtype and device before anything has moved.
         as_tensor(fn(self._x[:1]), "the model")
-        self._hold(Observations(fn(self._x), fn(self._y)))
+        given = replace(self.given, known_noise=None)
+        self._hold(given.with_columns([fn(part) for part in given.columns]))
         return super()._apply(fn)
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
-        for name in ("landmarks", "_skeleton"):
+        """Take on the sizes and the parts that the state has."""
+        for name in ("landmarks", "_skeleton", "_geometry"):
             resize_like(getattr(self, name), state_dict.get(prefix + name))
+        if prefix + "_counts" in state_dict:
+            state_dict.setdefault(prefix + "_habits", torch.zeros_like(self._habits))  # Format 1 has neither habit.
+            parts = [state_dict.get(f"{prefix}local_variance.{name}") for name in LocalVariance.NAMES]
+            self.local_variance = None if parts[0] is None else LocalVariance(*parts).to(self._x.device)
+        screened = bool(self._habits[1])
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if screened != bool(self._habits[1]):
+            self._hold(self.given)

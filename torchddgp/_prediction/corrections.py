@@ -5,20 +5,33 @@ and a variance that the weights leave unexplained. Jointly it gives the true cov
 therefore positive semi-definite and the same whichever other points are asked about.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._approximation.conditioning import EmbeddedRows
 from .._approximation.features import FeatureMap
 from .._approximation.hyperparameters import Hyperparameters
-from .._approximation.neighbor_terms import EmbeddedRows
-from .._data.observations import Observations
+from .._approximation.sums import Sums
+from .._data.observations import Observations, row_keys
 from .._kernels.covariance import Covariance
-from .._linalg.factor import solve_lower
+from .._linalg.factor import solve_lower, solve_transposed
 from .._runtime import require_memory, row_chunks
+
+
+class LeftOut(NamedTuple):
+    """Training rows, each conditioned on others. The model's own row may have been merged from several."""
+
+    vectors: Tensor  # q x (r + t), with the own row's residuals in place of zeros
+    variance: Tensor  # q, of those residuals given the others and the landmarks
+    residual: Tensor  # q x t, of the own row
+    noise: Tensor  # q, of the own row
+    unexplained: Tensor | float = 0.0  # What the variance leaves out.
 
 
 class Correction(ABC):
@@ -37,6 +50,10 @@ class Correction(ABC):
     def joint(self, x: Tensor) -> Tensor:
         """From b x q x d points to b x q x q."""
 
+    @abstractmethod
+    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+        """For some of the training `rows`, with their residuals and noise."""
+
 
 @dataclass(frozen=True)
 class NoCorrection(Correction):
@@ -54,6 +71,10 @@ class NoCorrection(Correction):
         points, used, partner = (part.unflatten(0, x.shape[:2]) for part in (points, *self._features(points)))
         return self.covariance.gram(points) - used @ partner.mT
 
+    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+        vectors, unexplained = self.marginal(rows.x)
+        return LeftOut(torch.cat([vectors[:, : -self.outputs], residual], 1), noise, residual, noise, unexplained)
+
     def _features(self, points: Tensor) -> tuple[Tensor, Tensor]:
         whitened = self.features(self.covariance, points)
         if self.features.mixing is None or self.features.onto_skeleton is None:
@@ -67,13 +88,15 @@ class ExactCorrection(Correction):
 
     def __init__(self, state: Hyperparameters, features: FeatureMap, rows: Observations) -> None:
         require_memory(5 * len(rows) ** 2, f"the exact GP on {len(rows)} rows", "lower neighbors", rows.x.device)
-        self.covariance, self.features = state.covariance, features
+        self.covariance, self.features, self.rows = state.covariance, features, rows
         self._table = EmbeddedRows.of(state.covariance, features, rows.x, state.residual(rows), state.row_noise(rows))
         self._factor = self._table.factor(self.covariance.gram(self._table.points), len(features.points))
         self._whitened = solve_lower(self._factor, self._table.vectors)
 
-    def gram(self) -> Tensor:
-        return self._whitened.T @ self._whitened
+    def sums(self) -> Sums:
+        """As far as a posterior needs them."""
+        count = len(self.rows) if self.rows.counts is None else self.rows.counts.sum()
+        return Sums(self._whitened.T @ self._whitened, pad(self._factor.new_ones(1) * count, (3, 0)))
 
     def marginal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         vectors, variances = [], []
@@ -87,9 +110,38 @@ class ExactCorrection(Correction):
         points, features, solved = (part.unflatten(0, x.shape[:2]) for part in self._condition(x.flatten(0, 1)))
         return self.covariance.gram(points) - features @ features.mT - solved @ solved.mT
 
+    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+        asked, held = identities(rows), identities(self.rows)[None]
+        own = torch.cat(
+            [place_of_own_row(asked[part], held) for part in row_chunks(len(rows), len(self.rows), asked.device)]
+        )
+        precision, solved = (part[own] for part in self._inverse_parts)
+        own_residual = self._table.vectors[own, -residual.shape[1] :]
+        return LeftOut(solved / precision[:, None], 1 / precision, own_residual, self._table.noise[own])
+
+    @functools.cached_property
+    def _inverse_parts(self) -> tuple[Tensor, Tensor]:
+        """The diagonal of the inverse residual covariance, and its product with the vectors."""
+        inverse = torch.cholesky_inverse(self._factor)
+        return inverse.diagonal().clone(), solve_transposed(self._factor, self._whitened)
+
     def _condition(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         points = self.covariance.embed(x)
         features = self.features(self.covariance, points)
         cross = self.covariance.cross(points, self._table.points)
         cross = cross - features @ self._table.vectors[:, : features.shape[1]].T
         return points, features, solve_lower(self._factor, cross.T).T
+
+
+def identities(rows: Observations) -> Tensor:
+    """n x 2: hashes of x and of y."""
+    parts = row_chunks(len(rows), rows.x.shape[1], rows.x.device)
+    return torch.stack(
+        [torch.cat([row_keys(values[part].double()) for part in parts]) for values in (rows.x, rows.y)], 1
+    )
+
+
+def place_of_own_row(own: Tensor, candidates: Tensor) -> Tensor:
+    """From `identities`: which of its candidates (q x k x 2) each row is, or was merged into; else the first."""
+    same_x, same_y = (own[:, None] == candidates).unbind(2)
+    return (same_x.byte() + (same_x & same_y)).argmax(1)

@@ -15,6 +15,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._linalg.factor import semidefinite_root
+from .._runtime import require_memory
 
 
 class LazyCovariance(LinearOperator):
@@ -92,14 +93,16 @@ class MultitaskNormal(MultitaskMultivariateNormal, Normal):
     pass
 
 
-def latent_distribution(
-    mean: Tensor, variance: Tensor, joint: Callable[[], Tensor], scales: Tensor
-) -> MultivariateNormal:
-    """From means and variances (... x q x t), and the covariance that the outputs share before their `scales`."""
-    if len(scales) == 1:
-        return Normal(mean[..., 0], LazyCovariance(variance[..., 0], joint))
+def latent_distribution(mean: Tensor, variance: Tensor, covariances: Callable[[], Tensor]) -> MultivariateNormal:
+    """From means and variances (... x q x t), and the covariances of the independent outputs (... x t x q x q)."""
+    if mean.shape[-1] == 1:
+        return Normal(mean[..., 0], LazyCovariance(variance[..., 0], lambda: covariances()[..., 0, :, :]))
 
     def interleaved() -> Tensor:
-        return torch.kron(joint().contiguous(), scales.square().diag())
+        require_memory(
+            2 * variance.numel() * variance.shape[-2:].numel(), "the joint covariance", "use predict", mean.device
+        )
+        blocks = torch.diag_embed(covariances().movedim(-3, -1), dim1=-3, dim2=-1)
+        return blocks.flatten(-4, -3).flatten(-2)
 
     return MultitaskNormal(mean, LazyCovariance(variance.flatten(-2), interleaved))

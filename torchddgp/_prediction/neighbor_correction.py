@@ -1,52 +1,75 @@
 """Conditioning each test point on its own nearest training rows."""
 
 import copy
+import functools
 import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from .._approximation.conditioning import EmbeddedRows, condition_new
 from .._approximation.features import FeatureMap
 from .._approximation.hyperparameters import Hyperparameters
-from .._approximation.neighbor_sets import TABLE_ENTRIES
-from .._approximation.neighbor_terms import EmbeddedRows
+from .._approximation.neighbor_sets import TABLE_ENTRIES, renumbered
 from .._data.observations import Observations
 from .._data.processes import Processes
 from .._kernels.covariance import Covariance
-from .._linalg.factor import effective_noise, solve_lower, solve_transposed
+from .._linalg.factor import effective_noise
 from .._runtime import require_memory, row_chunks
-from .._selection.neighbors import EXHAUSTIVE_ROWS, search_among
-from .corrections import Correction, ExactCorrection, NoCorrection
+from .._selection.neighbors import EXHAUSTIVE_ROWS, Search, search_among
+from .corrections import Correction, ExactCorrection, LeftOut, NoCorrection, identities, place_of_own_row
 
 GAP_NEIGHBORS = 160  # Inside a gap the nearest rows all lie on one side of it.
 MOST_JOINT_NEIGHBORS = 2**17
 
 
-class NeighborCorrection(Correction):
-    """Each point is conditioned on its `count` nearest rows; on `GAP_NEIGHBORS` if the nearest is beyond `gap`."""
+@dataclass(frozen=True)
+class Reach:
+    """A point is conditioned on its `count` nearest rows; on `GAP_NEIGHBORS` if the nearest is beyond `gap`."""
 
-    def __init__(
-        self,
-        state: Hyperparameters,
-        features: FeatureMap,
-        rows: Observations,
-        count: int,
-        gap: float,
-        exhaustive: float,
-    ) -> None:
+    count: int
+    gap: float = math.inf
+    exhaustive: float = EXHAUSTIVE_ROWS  # As in `search_among`, and so is `portable`.
+    portable: bool = False
+
+
+class NeighborCorrection(Correction):
+    def __init__(self, state: Hyperparameters, features: FeatureMap, rows: Observations, reach: Reach) -> None:
+        count = reach.count
         require_memory(8 * count**2, f"conditioning on {count} neighbors", "lower neighbors", rows.x.device)
-        self.covariance, self.features, self._count, self._gap = state.covariance, features, count, gap
-        self._search = search_among(self.covariance.coordinates(rows.x), exhaustive)
+        self.covariance, self.features, self.rows, self.reach = state.covariance, features, rows, reach
+        self.search = search_among(self.covariance.coordinates(rows.x), reach.exhaustive, reach.portable)
         self._rows = rows.x, state.residual(rows), state.row_noise(rows)
         small = len(rows) * len(features.points) <= TABLE_ENTRIES
         self._table = EmbeddedRows.of(self.covariance, features, *self._rows) if small else None
 
     def with_count(self, count: int) -> Self:
-        other: Self = copy.copy(self)
-        other._count = count
+        other = copy.copy(self)
+        other.reach = replace(self.reach, count=count)
         return other
+
+    def embedded(self, sets: Tensor) -> tuple[EmbeddedRows, Tensor]:
+        """A table that holds the training rows `sets`, and their places in it."""
+        if self._table is not None:
+            return self._table, sets
+        used, places = renumbered(sets, len(self.rows))
+        return EmbeddedRows.of(self.covariance, self.features, *(part[used] for part in self._rows)), places
+
+    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+        sets = self.search(self.covariance.coordinates(rows.x), self.reach.count + 1)
+        place = place_of_own_row(identities(rows), self._identities[sets])[:, None]
+        own = sets.gather(1, place)[:, 0]
+        vectors, unexplained, _ = self._condition(rows.x, sets.scatter(1, place, sets[:, -1:])[:, :-1])
+        residual, prior = self._rows[1][own], self.covariance.diagonal(self.covariance.embed(rows.x))
+        noise = effective_noise(self._rows[2][own], prior)
+        return LeftOut(vectors + pad(residual, (len(self.features.points), 0)), unexplained + noise, residual, noise)
+
+    @functools.cached_property
+    def _identities(self) -> Tensor:
+        return identities(self.rows)
 
     def marginal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._condition_all(x)[:2]
@@ -78,43 +101,32 @@ class NeighborCorrection(Correction):
     def _condition_all(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Vectors, variances, weights and neighbours. Narrow sets are padded with zero weights."""
         queries = self.covariance.coordinates(x)
-        sets = self._search(queries, self._count)
-        far = (queries - self.covariance.coordinates(self._rows[0], sets[:, 0])).norm(dim=1) > self._gap
-        if not far.any():
+        sets = self.search(queries, self.reach.count)
+        far = None
+        if self.reach.gap < math.inf:
+            far = (queries - self.covariance.coordinates(self._rows[0], sets[:, 0])).norm(dim=1) > self.reach.gap
+        if far is None or not far.any():
             return *self._condition(x, sets), sets
-        wide = self._search(queries[far], min(GAP_NEIGHBORS, len(self._rows[0])))
+        wide = self.search(queries[far], min(GAP_NEIGHBORS, len(self._rows[0])))
         parts = [(*self._condition(x[far], wide), wide)]
         if not far.all():
             vectors, variances, weights = self._condition(x[~far], sets[~far])
-            padding = (0, wide.shape[1] - self._count)
+            padding = (0, wide.shape[1] - self.reach.count)
             parts.append((vectors, variances, pad(weights, padding), pad(sets[~far], padding)))
         back = (~far).byte().argsort(stable=True).argsort()
         vectors, variances, weights, sets = (torch.cat(pair)[back] for pair in zip(*parts, strict=True))
         return vectors, variances, weights, sets
 
     def _condition(self, x: Tensor, sets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rank, count = len(self.features.points), sets.shape[1]
-        results = []
-        for group in row_chunks(len(x), count * rank // 32, x.device):
-            table, places = self._table, sets[group]
-            if table is None:
-                used, places = places.unique(return_inverse=True)
-                table = EmbeddedRows.of(self.covariance, self.features, *(part[used] for part in self._rows))
+        rank, results = len(self.features.points), []
+        for group in row_chunks(len(x), sets.shape[1] * rank // (32 if self._table is None else 512), x.device):
+            table, places = self.embedded(sets[group])
             points = self.covariance.embed(x[group])
-            features = self.features(self.covariance, points)
-            for part in row_chunks(len(points), 2 * count * max(count, rank // 2, points.shape[1]), x.device, least=2):
-                results.append(self._condition_on(table.take(places[part]), points[part], features[part]))
+            vectors = pad(self.features(self.covariance, points), (0, table.vectors.shape[1] - rank))
+            new = EmbeddedRows(points, vectors, points.new_zeros(len(points)))
+            results.append(condition_new(self.covariance, table, new, places, rank))
         vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))
         return vectors, variances, weights
-
-    def _condition_on(self, rows: EmbeddedRows, points: Tensor, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rank = features.shape[1]
-        gram = self.covariance.gram(torch.cat([rows.points, points[:, None]], 1))
-        factor = rows.factor(gram[:, :-1, :-1].detach(), rank)
-        solved = solve_lower(factor, gram[:, -1, :-1, None] - rows.vectors[..., :rank] @ features[..., None])
-        weights = solve_transposed(factor, solved).mT
-        vectors = pad(features, (0, rows.vectors.shape[2] - rank)) - (weights @ rows.vectors)[:, 0]
-        return vectors, gram[:, -1, -1] - features.square().sum(1) - solved.square().sum((1, 2)), weights[:, 0]
 
 
 def _distinct_in_each_row(sets: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,27 +154,20 @@ def _combined_covariance(
     return joint
 
 
-def correction_for(
-    state: Hyperparameters,
-    features: FeatureMap,
-    rows: Observations,
-    count: int,
-    gap: float = math.inf,
-    exhaustive: float = EXHAUSTIVE_ROWS,
-) -> Correction:
-    if count == 0:
+def correction_for(state: Hyperparameters, features: FeatureMap, rows: Observations, reach: Reach) -> Correction:
+    if reach.count == 0:
         return NoCorrection(state.covariance, features, len(state.scales))
-    if count >= len(rows):
+    if reach.count >= len(rows):
         return ExactCorrection(state, features, rows)
-    return NeighborCorrection(state, features, rows, count, gap, exhaustive)
+    return NeighborCorrection(state, features, rows, reach)
 
 
-def gap_distance(covariance: Covariance, rows: Observations, processes: Processes) -> float:
+def gap_distance(covariance: Covariance, rows: Observations, search: Search | None, processes: Processes) -> float:
     """A point farther than this from every row is in a gap: nine rows in ten have eight others nearer than that."""
-    points = covariance.coordinates(rows.x)
-    reach = 0.0
-    if len(points) > 8:
-        found = search_among(points, math.inf)(points[:256], 9)[:, -1]
+    distance = 0.0
+    if search is not None and len(rows) > 8:
+        points = covariance.coordinates(rows.x[:256])
+        eighth = covariance.coordinates(rows.x, search(points, 9)[:, -1])
         # The margin keeps a grid's own spacing from falling on the threshold.
-        reach = 1.01 * float((points[:256] - points[found]).norm(dim=1).quantile(0.9))
-    return max(processes.gather(reach))
+        distance = 1.01 * float((points - eighth).norm(dim=1).quantile(0.9))
+    return max(processes.gather(distance))

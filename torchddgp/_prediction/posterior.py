@@ -5,8 +5,9 @@ from torch import Tensor
 
 from .._approximation.features import FeatureMap
 from .._approximation.sums import Sums
+from .._data.observations import Observations
 from .._errors import NumericalError
-from .._linalg.factor import NUGGET, identity_like, require_sound, solve_lower, solve_transposed
+from .._linalg.factor import NUGGET, effective_noise, identity_like, require_sound, solve_lower, solve_transposed
 from .._runtime import full_precision, require_memory, row_chunks
 from .corrections import Correction
 from .sharded_correction import ShardedCorrection
@@ -22,7 +23,7 @@ class Posterior:
         factor, solved = sums.solve(features)
         weights = solve_transposed(factor, solved)
         require_sound(weights, "the posterior")
-        self._root = solve_lower(factor, identity_like(factor)).T
+        self.root = solve_lower(factor, identity_like(factor)).T
         self._readout = torch.cat([weights, -identity_like(weights)])
 
     def chunks(self, x: Tensor) -> list[slice]:
@@ -35,6 +36,28 @@ class Posterior:
         parts = [self._predict(x[rows], correction)[:2] for rows in self.chunks(x)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
+    def left_out(
+        self, rows: Observations, residual: Tensor, noise: Tensor, correction: Correction
+    ) -> tuple[Tensor, Tensor]:
+        """Means (q x t) and variances (q) of the function at training rows, each given all the others.
+
+        A row is taken as the last in the order, so that its own term can be taken out of the sums.
+        """
+        prior = correction.covariance.diagonal(correction.covariance.embed(rows.x))
+        noise = effective_noise(noise, prior)
+        own = correction.left_out(rows, residual, noise)
+        leverage = (own.vectors[:, : len(self.root)] @ self.root).square().sum(1) / own.variance
+        rest = torch.maximum(1 - leverage, own.variance / (prior + own.noise))
+        mean = own.residual + own.vectors @ self._readout / rest[:, None]
+        variance = (own.variance / rest - own.noise).clamp_min(0)
+        # The other rows with the same input come back as one observation.
+        precision = (1 / own.noise - 1 / noise).clamp_min(0)
+        pull = (own.residual - mean) / own.noise[:, None] - (residual - mean) / noise[:, None]
+        variance = variance / (1 + variance * precision)
+        mean = mean + (variance * (precision * noise > ROUNDING))[:, None] * pull
+        require_sound(mean, "a left-out mean")
+        return mean, torch.minimum(variance + own.unexplained, prior).clamp_min(0)
+
     @full_precision()
     def joint(self, x: Tensor, correction: Correction) -> Tensor:
         """The covariance of ... x q x d points, ... x q x q."""
@@ -42,7 +65,7 @@ class Posterior:
         entries = 4 * x.shape[:-1].numel() * count
         require_memory(entries, f"the joint covariance of {count} points", "use predict for variances", x.device)
         if not entries:
-            return self._root.new_empty(*x.shape[:-1], count)
+            return self.root.new_empty(*x.shape[:-1], count)
         batches = x.reshape(-1, *x.shape[-2:])
         parts = self._predict(batches.flatten(0, 1), correction)[1:]
         variance, spread, shrink = (part.unflatten(0, batches.shape[:2]) for part in parts)
@@ -51,7 +74,7 @@ class Posterior:
 
     def _predict(self, x: Tensor, correction: Correction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         vectors, unexplained = correction.marginal(x)
-        spread = vectors[:, : len(self._root)] @ self._root
+        spread = vectors[:, : len(self.root)] @ self.root
         prior = correction.covariance.diagonal(correction.covariance.embed(x))
         variance = unexplained + spread.square().sum(1)
         require_sound(variance, "a predicted variance")

@@ -1,10 +1,11 @@
 """From rows to predictions in the user's units, on one process or many."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from .._approximation.arrangement import Arrangement
@@ -15,11 +16,21 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._linalg.factor import effective_noise, require_sound
 from .._runtime import row_chunks
+from .._selection.neighbors import search_among
 from .corrections import Correction, ExactCorrection
-from .distribution import latent_distribution
-from .neighbor_correction import GAP_NEIGHBORS, correction_for, gap_distance
+from .local_scale import LocalScale
+from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance
 from .posterior import Posterior
 from .sharded_correction import ShardedCorrection
+
+
+class Latent(NamedTuple):
+    """The function at some points."""
+
+    mean: Tensor  # q x t
+    variance: Tensor  # q x t
+    noise: Tensor  # q x t, that a new y would add
+    stretch: Tensor  # q x t, from deviations of the `Posterior` to these
 
 
 @dataclass(frozen=True)
@@ -30,46 +41,78 @@ class Predictor:
     posterior: Posterior
     processes: Processes
     known_noise: Tensor  # The training rows' total, for the average.
+    local_scale: LocalScale | None = None
 
-    def marginals(self, x: Tensor, known: Tensor | None, noisy: bool) -> tuple[Tensor, Tensor]:
-        """Means and variances, q x t."""
-        # Fetching neighbours is collective, so every process takes as many turns as the busiest.
-        chunks = row_chunks(len(x), 8 * x.shape[1], x.device)
-        chunks += [slice(0)] * (max(1, *self.processes.gather(len(chunks))) - len(chunks))
-        means, variances = [], []
-        for rows in chunks:
-            mean, variance = self.posterior.marginals(x[rows], self.posterior.correction.near(x[rows]))
-            if noisy and len(mean):
-                covariance = self.state.covariance
-                noise = self.state.noise + (
-                    self.known_noise / self.posterior.sums.row_count if known is None else known[rows]
-                )
-                variance = variance + effective_noise(noise, covariance.diagonal(covariance.embed(x[rows])))
-            means.append(mean)
-            variances.append(variance)
-        return self._in_units(x, torch.cat(means), torch.cat(variances))
+    def marginals(self, x: Tensor, known: Tensor | None = None) -> Latent:
+        """`known` is the points' own known noise, in place of the training rows' average."""
+        parts = [
+            self._in_units(
+                x[rows], *self.posterior.marginals(x[rows], correction), None if known is None else known[rows]
+            )
+            for rows, correction in self._turns(x)
+        ]
+        return parts[0] if len(parts) == 1 else Latent(*map(torch.cat, zip(*parts, strict=True)))
 
-    def distribution(self, x: Tensor, shape: torch.Size, dtype: torch.dtype) -> MultivariateNormal:
-        x = x.clone()  # The joint covariance reads it later.
+    def joint(self, x: Tensor, shape: torch.Size) -> tuple[Latent, Callable[[], Tensor]]:
+        """For points that stand in `shape` (... x q); and how to get each output's covariance, ... x t x q x q."""
+        x = x.clone()  # The covariance reads it later.
         correction = self.posterior.correction.near(x)
-        mean, variance = self._in_units(x, *self.posterior.marginals(x, correction))
-        mean, variance = (part.to(dtype).unflatten(0, shape) for part in (mean, variance))
-        return latent_distribution(
-            mean, variance, lambda: self.posterior.joint(x.unflatten(0, shape), correction), self.state.scales
-        )
+        latent = self._in_units(x, *self.posterior.marginals(x, correction), None)
+
+        def covariances() -> Tensor:
+            stretch = latent.stretch.unflatten(0, shape).mT
+            shared = self.posterior.joint(x.unflatten(0, shape), correction)
+            return shared[..., None, :, :] * (stretch[..., None] * stretch[..., None, :])
+
+        return latent, covariances
 
     @torch.no_grad()
-    def updated(self, rows: Observations, processes: Processes) -> "Predictor":
+    def left_out(self, rows: Observations) -> Latent:
+        """At training `rows`, each given all the others."""
+        parts = []
+        for turn, correction in self._turns(rows.x):
+            for part in self.posterior.chunks(rows.x[turn]):
+                some = rows[turn][part]
+                moments = self.posterior.left_out(
+                    some, self.state.residual(some), self.state.row_noise(some), correction
+                )
+                parts.append(self._in_units(some.x, *moments, some.known_noise, left_out=True))
+        if not parts:
+            return Latent(*[self.state.scales.expand(0, -1)] * 4)
+        return Latent(*map(torch.cat, zip(*parts, strict=True)))
+
+    @torch.no_grad()
+    def updated(self, rows: Observations) -> "Predictor":
         """With more rows, for a model with no neighbours."""
         old = self.posterior
-        sums = old.sums + total_sums(self.state, old.features, rows, None, processes)
-        known_noise = self.known_noise + _total_known_noise(rows, processes)
+        sums = old.sums + total_sums(self.state, old.features, rows, None, self.processes)
+        known_noise = self.known_noise + _total_known_noise(rows, self.processes)
         return replace(self, posterior=Posterior(old.features, sums, old.correction), known_noise=known_noise)
 
-    def _in_units(self, x: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self.state.prior_mean(x) + mean * self.state.scales
+    def _turns(self, x: Tensor) -> Iterator[tuple[slice, Correction]]:
+        """Fetching neighbours is collective, so every process takes as many turns as the busiest."""
+        chunks = row_chunks(len(x), 8 * x.shape[1], x.device)
+        for rows in chunks + [slice(0)] * (max(1, *self.processes.gather(len(chunks))) - len(chunks)):
+            yield rows, self.posterior.correction.near(x[rows])
+
+    def _in_units(
+        self, x: Tensor, mean: Tensor, variance: Tensor, known: Tensor | None, left_out: bool = False
+    ) -> Latent:
+        state = self.state
+        mean = state.prior_mean(x) + mean * state.scales
+        if not len(x):
+            return Latent(mean, mean, mean, mean)
         require_sound(mean, "a predicted mean")
-        return mean, variance[:, None] * self.state.scales.square()
+        points = state.covariance.embed(x)
+        prior, variance = state.covariance.diagonal(points)[:, None], variance[:, None]
+        known = self.known_noise / self.posterior.sums.row_count if known is None else known[:, None]
+        noise, factor = effective_noise(state.noise + known, prior), torch.ones_like(mean)
+        if self.local_scale is not None:
+            local = self.local_scale(points, left_out)
+            # The function is never less certain than its prior.
+            noise, factor = noise * local, torch.minimum(local, prior / variance.clamp_min(1e-100))
+        squares = state.scales.square()
+        return Latent(mean, variance * factor * squares, noise * squares, factor.sqrt() * state.scales)
 
 
 @torch.no_grad()
@@ -77,21 +120,25 @@ def build_predictor(
     state: Hyperparameters, features: FeatureMap, given: Observations, plan: Arrangement, sums: Sums | None = None
 ) -> Predictor:
     """One pass over the rows, or none if the `sums` are known."""
-    processes, count = plan.processes, plan.prediction_neighbors
+    processes, reach = plan.processes, Reach(plan.prediction_neighbors, portable=plan.portable)
     state = replace(state, noise=state.noise.detach().clone())
     rows = plan.order(given, state.covariance)
-    exact = plan.neighbors and processes.group is None and count >= len(rows)
+    exact = plan.neighbors and processes.group is None and reach.count >= len(rows)
     if sums is None and not exact:
         sums = total_sums(state, features, rows, plan.sets(rows, state.covariance, len(features.points)), processes)
-    widens = plan.widens_in_gaps and count < GAP_NEIGHBORS < plan.row_count
-    gap = gap_distance(state.covariance, rows, processes) if widens and not exact else math.inf
     correction: Correction | ShardedCorrection
     if plan.neighbors and processes.group is not None:
-        correction = ShardedCorrection(state, features, rows, count, gap, processes)
+        correction = ShardedCorrection(state, features, rows, reach, processes)
     else:
-        correction = correction_for(state, features, rows, count, gap)
+        correction = correction_for(state, features, rows, reach)
     if isinstance(correction, ExactCorrection):
-        sums = Sums(correction.gram(), state.noise.new_tensor([0, 0, 0, len(rows)]))
+        sums = correction.sums()
+    widens = plan.widens_in_gaps and reach.count < GAP_NEIGHBORS < plan.row_count
+    if widens and isinstance(correction, NeighborCorrection | ShardedCorrection):
+        search = correction.search
+        if plan.portable and len(rows):
+            search = search_among(state.covariance.coordinates(rows.x), math.inf, portable=True)
+        correction.reach = replace(reach, gap=gap_distance(state.covariance, rows, search, processes))
     assert sums is not None
     return Predictor(state, Posterior(features, sums, correction), processes, _total_known_noise(given, processes))
 
@@ -99,4 +146,4 @@ def build_predictor(
 def _total_known_noise(rows: Observations, processes: Processes) -> Tensor:
     if rows.known_noise is None:
         return rows.x.new_zeros((), dtype=torch.float64)
-    return processes.total(rows.known_noise.double().sum())
+    return processes.total((rows.known_noise.double() * (1 if rows.counts is None else rows.counts)).sum())

@@ -1,6 +1,7 @@
 """The neighbour correction when the training rows are spread over processes."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,26 +12,20 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._selection.neighbors import search_among
 from .corrections import Correction, NoCorrection
-from .neighbor_correction import GAP_NEIGHBORS, correction_for
+from .neighbor_correction import GAP_NEIGHBORS, Reach, correction_for
 
 
 class ShardedCorrection:
     """Fetches from every process its rows nearest to this process's points."""
 
     def __init__(
-        self,
-        state: Hyperparameters,
-        features: FeatureMap,
-        rows: Observations,
-        count: int,
-        gap: float,
-        processes: Processes,
+        self, state: Hyperparameters, features: FeatureMap, rows: Observations, reach: Reach, processes: Processes
     ) -> None:
-        self._state, self._features, self._count, self._gap, self.processes = state, features, count, gap, processes
+        self._state, self._features, self.reach, self.processes = state, features, reach, processes
         ones = rows.y.new_ones(len(rows), dtype=torch.float64)
         known = ones * 0 if rows.known_noise is None else rows.known_noise.double()
-        self._columns = [rows.x, rows.y.double(), known, ones if rows.counts is None else rows.counts]
-        self._search = search_among(state.covariance.coordinates(rows.x)) if len(rows) else None
+        self._columns = [rows.x, rows.y.double(), known, ones if rows.counts is None else rows.counts.double()]
+        self.search = search_among(state.covariance.coordinates(rows.x)) if len(rows) else None
 
     def near(self, x: Tensor) -> Correction:
         processes, size = self.processes, len(self._columns[0])
@@ -38,12 +33,15 @@ class ShardedCorrection:
         asked = self._state.covariance.coordinates(x).repeat(processes.size, 1)
         askers = torch.full((len(asked),), processes.rank, device=x.device)
         queries, askers = processes.exchange([asked, askers], everyone.repeat_interleave(len(x)))
-        pairs, count = askers[:0], self._count if self._gap == math.inf else GAP_NEIGHBORS
-        if self._search is not None and count >= size:
+        # One more than a point needs, for when it is a training row and is left out.
+        pairs, count = askers[:0], 1 + (self.reach.count if self.reach.gap == math.inf else GAP_NEIGHBORS)
+        if self.search is not None and count >= size:
             pairs = (everyone[:, None] * size + torch.arange(size, device=x.device)).flatten()
-        elif self._search is not None and len(queries):
-            pairs = (askers[:, None] * size + self._search(queries, count)).unique()
+        elif self.search is not None and len(queries):
+            pairs = (askers[:, None] * size + self.search(queries, count)).unique()
         found = processes.exchange([column[pairs % max(size, 1)] for column in self._columns], pairs // max(size, 1))
         if not len(x):
             return NoCorrection(self._state.covariance, self._features, len(self._state.scales))
-        return correction_for(self._state, self._features, Observations.of(found), self._count, self._gap, math.inf)
+        return correction_for(
+            self._state, self._features, Observations(*found), replace(self.reach, exhaustive=math.inf)
+        )

@@ -7,6 +7,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from .._compiled.library import serves
+from .._compiled.loops import Tree
 from .._runtime import Random, row_chunks
 from .cells import CellSearch
 from .distances import as_left, as_right, smallest
@@ -14,26 +16,46 @@ from .distances import as_left, as_right, smallest
 EXHAUSTIVE_ROWS = 2**14
 EXHAUSTIVE_CENTRES = 2**12
 TREE_DIMENSIONS = 4
+SCANNED_ROWS = 1500  # By an approximate query of the compiled tree, and `SCANNED_FOR_EACH` more for each neighbour.
+SCANNED_FOR_EACH = 24
+ROTATED_COLUMNS = 128  # With more, the rotation costs more than it saves.
 
 Search = Callable[[Tensor, int], Tensor]
 """From queries (q x d) and a count k to row indices (q x k), nearest first, whatever the other queries are."""
 
 
-def search_among(points: Tensor, exhaustive: float = EXHAUSTIVE_ROWS) -> Search:
-    """Exact up to `exhaustive` rows, and in few dimensions on a CPU; approximate beyond."""
+def search_among(points: Tensor, exhaustive: float = EXHAUSTIVE_ROWS, portable: bool = False) -> Search:
+    """Exact up to `exhaustive` rows, and in few dimensions on a CPU; approximate beyond.
+
+    A `portable` search uses no compiled loop.
+    """
+    if not portable and serves(points):
+        return _CompiledTree(points, len(points) <= exhaustive)
     if _suits_tree(points):
         return _Tree(points)
     if len(points) <= max(exhaustive, 2048):
         return _Exhaustive(points)
-    return CellSearch(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES))
+    return CellSearch(points, _tie_broken(points), lambda centres: search_among(centres, EXHAUSTIVE_CENTRES, True))
 
 
-def earlier_neighbors(points: Tensor, rows: Tensor, count: int) -> Tensor:
+def earlier_neighbors(points: Tensor, rows: Tensor, count: int, portable: bool = False) -> Tensor:
     """For each of the ascending `rows`, none below `count`, its nearest rows with a lower index (int32).
 
     The points must be in random order, so that any prefix is a fair sample.
     """
     result = torch.empty(len(rows), count, dtype=torch.int32, device=points.device)
+    if not portable and serves(points):
+        # In each tree a query may use at least a third of the rows. A few queries cannot repay many trees.
+        stop, growth = len(points), 3 if 30 * len(rows) > len(points) else 12
+        while len(rows):
+            first = 0 if stop <= SCANNED_ROWS else int(torch.searchsorted(rows, stop // growth))
+            if first < len(rows):
+                search = _CompiledTree(points[:stop], False)
+                for part in row_chunks(len(rows) - first, 1, points.device):
+                    wanted = rows[first:][part]
+                    result[first : len(rows)][part] = search(points[wanted], count, wanted)
+            rows, stop = rows[:first], stop // growth
+        return result
     # A few queries cannot repay an index.
     stop = max(2048 if _suits_tree(points) else EXHAUSTIVE_ROWS // 2, 2**26 // max(len(rows), 1), 2 * count)
     done = int(torch.searchsorted(rows, stop))
@@ -41,7 +63,7 @@ def earlier_neighbors(points: Tensor, rows: Tensor, count: int) -> Tensor:
     while done < len(rows):
         start, stop = stop, min(len(points), stop * 3 // 2)
         end = int(torch.searchsorted(rows, stop))
-        search = search_among(points[:stop], 0)
+        search = search_among(points[:stop], 0, True)
         for part in row_chunks(end - done, 1, points.device):
             wanted = rows[done:end][part]
             result[done:end][part] = _earlier_only(search, points[:stop], wanted, count, count * stop // start + 8)
@@ -69,6 +91,25 @@ def _tie_broken(points: Tensor) -> Tensor:
     norms = right[:, -1]
     norms.add_((norms + norms.median()) * Random(0, points.device).uniform(len(points)), alpha=1e-12)
     return right
+
+
+class _CompiledTree:
+    def __init__(self, points: Tensor, exact: bool) -> None:
+        self._exact, self._axes = exact or points.shape[1] <= TREE_DIMENSIONS, None
+        sample = points[:: max(1, len(points) // 1021)]
+        size = sample.abs().amax(1).median().clamp_min(1e-100)
+        if 2 < points.shape[1] <= ROTATED_COLUMNS and len(points) > SCANNED_ROWS:  # Boxes fit best on principal axes.
+            self._axes = torch.linalg.eigh(sample.clamp(-10 * size, 10 * size).T.cov()).eigenvectors
+        points = points.clone() if self._axes is None else points @ self._axes
+        # A nudge above rounding, or on a grid rounding would choose the neighbours.
+        steps = 1e-10 * size * Random(0, points.device).uniform(len(points), 1)
+        self._tree = Tree(points.addcmul_(steps, 1 + Random(1, points.device).uniform(points.shape[1])))
+
+    def __call__(self, queries: Tensor, count: int, before: Tensor | None = None) -> Tensor:
+        scanned = math.inf if self._exact else SCANNED_ROWS + SCANNED_FOR_EACH * count
+        return self._tree.nearest(
+            queries if self._axes is None else queries @ self._axes, count, scanned, before
+        ).long()
 
 
 class _Exhaustive:

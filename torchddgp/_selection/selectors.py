@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._compiled.library import serves
+from .._compiled.loops import farthest_points
 from .._inputs import Array, as_count, as_indices, as_number, as_points, require_choice
 from .._pickling import pickled_by_name
 from .._runtime import Random, full_precision
 from .anchor_net import anchor_net
 from .distances import centred, nearest_centre
 from .greedy import GreedySelection
+
+GRID_DIMENSIONS = 4  # Up to here, skipping distant cells beats picking from a pool.
 
 SelectorLike = str | Callable[[Tensor, int], Array] | Tensor
 
@@ -42,6 +46,8 @@ class FarthestPoint(Selector):
         start = random.integers(len(points), 1)
         if self.start is not None:
             start = as_indices([self.start], "start", len(points), points.device)
+        if points.shape[1] <= GRID_DIMENSIONS and serves(doubles := points.double()):
+            return farthest_points(doubles, int(start), count)
         return GreedySelection(points, start).add_farthest(count).indices
 
 

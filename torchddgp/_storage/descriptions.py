@@ -8,6 +8,8 @@ from gpytorch import constraints, kernels, likelihoods, means, priors
 from torch import nn
 from torch.nn.functional import softplus
 
+from .._kernels.flexible import FlexibleMatern
+from .._kernels.geometry import Geometry
 from .._model.defaults import InUnits
 from .._model.likelihoods import noise_model
 
@@ -20,6 +22,7 @@ _CLASSES: dict[type, tuple[str, ...]] = {
     kernels.ProductKernel: (),
     kernels.RBFKernel: ("ard_num_dims", "active_dims"),
     kernels.MaternKernel: ("ard_num_dims", "active_dims", "nu"),
+    FlexibleMatern: ("ard_num_dims", "active_dims", "nu"),
     kernels.RQKernel: ("ard_num_dims", "active_dims"),
     kernels.PeriodicKernel: ("ard_num_dims", "active_dims"),
     kernels.PiecewisePolynomialKernel: ("ard_num_dims", "active_dims", "q"),
@@ -43,6 +46,7 @@ _CLASSES: dict[type, tuple[str, ...]] = {
     constraints.GreaterThan: ("lower_bound",),
     constraints.LessThan: ("upper_bound",),
     constraints.Positive: (),
+    Geometry: ("unit",),
     InUnits: ("unit", "offset", "positive"),
 }
 _BY_NAME = {kind.__name__: kind for kind in _CLASSES}
@@ -58,6 +62,9 @@ def describe(module: nn.Module) -> Description | None:
     try:
         description = _describe(module, [])
         twin = module_from(description)
+        # These parts grow from the state.
+        for part, original in zip(_flexible(twin), _flexible(module), strict=True):
+            part.geometry, part.smoothness = original.geometry, original.smoothness
     except (_Unknown, TypeError):
         return None
     return description if _structure(twin) == _structure(module) else None
@@ -102,6 +109,8 @@ def _describe(module: Any, kernels_seen: list[nn.Module]) -> Description:
         return {**description, "same_as": kernels_seen.index(module)}
     if kind is priors.UniformPrior:
         arguments.update(a=_plain(module.low), b=_plain(module.high))
+    elif kind is Geometry:
+        arguments["train_x"] = _plain(module.centre[None])
     elif kind is kernels.ScaleKernel:
         description["parts"] = [_describe(module.base_kernel, kernels_seen)]
     elif kind in (kernels.AdditiveKernel, kernels.ProductKernel):
@@ -118,7 +127,7 @@ def _describe(module: Any, kernels_seen: list[nn.Module]) -> Description:
     if isinstance(module, constraints.Interval):
         if kind is not InUnits:
             description["transform"] = _transform_name(module._transform)
-    elif not isinstance(module, priors.Prior) and (owner := _owner(module)) is not None:
+    elif not isinstance(module, priors.Prior | Geometry) and (owner := _owner(module)) is not None:
         for name, (prior, closure, _) in owner._priors.items():
             # The user's own closure or transform is code.
             if not getattr(closure, "__module__", "").startswith("gpytorch.") or prior._transform is not None:
@@ -129,6 +138,10 @@ def _describe(module: Any, kernels_seen: list[nn.Module]) -> Description:
     if isinstance(module, kernels.Kernel):
         kernels_seen.append(module)
     return description
+
+
+def _flexible(module: nn.Module) -> list[FlexibleMatern]:
+    return [part for part in module.modules() if type(part) is FlexibleMatern]
 
 
 def _owner(module: Any) -> Any:

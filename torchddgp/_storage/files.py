@@ -12,38 +12,41 @@ import torch
 from torch import Tensor, nn
 
 from .._approximation.sums import Sums
+from .._data.observations import Observations
 from .._model.likelihoods import known_noise
 from .._model.model import Model
+from .._model.outputs import GroupedModel
 from .._model.sizes import Options, Setup
 from .._selection.selectors import NAMED, SelectorLike
 from .descriptions import describe, module_from
-from .limits import Inconsistent, check_content
+from .limits import Inconsistent, check_sizes, check_tree
+from .migrations import upgraded_file
 
 MAGIC = "torchddgp.SparseGP"
 FORMAT = 2
 MODULES = ("kernel", "mean", "likelihood", "feature_extractor")
 _SELECTORS = {type(selector).__name__: type(selector) for selector in NAMED.values()}
 
-Loaded = TypeVar("Loaded", bound=Model)
+Loaded = TypeVar("Loaded", bound=GroupedModel)
 
 
-def write_model(model: Model, path: str | os.PathLike) -> None:
+def write_model(model: GroupedModel, path: str | os.PathLike) -> None:
     def stored(tensor: Tensor) -> Tensor:
         return tensor.detach().to("cpu", copy=True)  # A view would bring its whole storage.
 
-    sums = model.predictor().posterior.sums
+    sums = [group.predictor().posterior.sums for group in model.groups]
     modules = {name: module for name in MODULES if (module := getattr(model, name)) is not None}
     content = {
         "magic": MAGIC,
         "format": FORMAT,
-        "rows": [stored(column) for column in model.rows.columns],
+        "rows": {name: stored(part) for name, part in vars(model.given).items() if part is not None},
         "modules": {name: describe(module) or type(module).__name__ for name, module in modules.items()},
         "state": {name: stored(value) for name, value in model.state_dict().items()},
         "trainable": {name: value.requires_grad for name, value in model.named_parameters()},
         "options": dataclasses.asdict(model.setup.options),
         "selector": _describe_selector(model.setup.selector),
         "seed": model.setup.seed,
-        "sums": [stored(sums.gram), stored(sums.scalars)],
+        "sums": [[stored(part.gram), stored(part.scalars)] for part in sums],
     }
     target = Path(path).resolve()
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
@@ -62,7 +65,9 @@ def read_model(
 ) -> Loaded:
     content = _read(path)
     try:
-        check_content(content)
+        check_tree(content)
+        content = upgraded_file(content)
+        check_sizes(content)
         return _model_from(construct, content, given, device)
     except (KeyError, IndexError, AttributeError, TypeError, RuntimeError, Inconsistent) as error:
         if isinstance(error, torch.OutOfMemoryError):
@@ -73,15 +78,15 @@ def read_model(
 
 def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str, Any], device: torch.device) -> Loaded:
     modules = {name: _module(name, content["modules"].get(name), given[name]) for name in MODULES}
-    x, y, *noise = (column.to(device) for column in content["rows"])
-    if bool(noise) != (known_noise(modules["likelihood"]) is not None):
+    rows = Observations(**{name: part.to(device) for name, part in content["rows"].items()})
+    if (rows.known_noise is not None) != (known_noise(modules["likelihood"]) is not None):
         raise ValueError("the likelihood passed to load is not of the saved kind")
-    if noise:
-        modules["likelihood"].noise_covar.noise = noise[0]
+    if rows.known_noise is not None:
+        modules["likelihood"].noise_covar.noise = rows.known_noise
     state, trainable = content["state"], content["trainable"]
     form = "interpolative" if "_skeleton" in state else "nystrom"
     model = construct(
-        x, y, rank=1, seed=content["seed"], form=form, learn_landmarks="landmarks" in trainable, **modules
+        rows.x, rows.y, rank=1, seed=content["seed"], form=form, learn_landmarks="landmarks" in trainable, **modules
     )
     if "_log_scales" in trainable:
         model.learn_output_scales()
@@ -90,18 +95,18 @@ def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str
         parameter.requires_grad_(trainable.get(name, False))
     selector = content["selector"]
     selector = _SELECTORS[selector["class"]](**selector["arguments"]) if isinstance(selector, dict) else selector
-    model.setup = Setup(Options(**content["options"]), selector, content["seed"])
-    model.predictor(Sums(*(part.to(device) for part in content["sums"])))
+    for group, sums in zip(model.groups, content["sums"], strict=True):
+        group.setup = Setup(Options(**content["options"]), selector, content["seed"])
+        group.predictor(Sums(*(part.to(device) for part in sums)))
     return model.eval()
 
 
 def _fill(model: Model, state: dict[str, Tensor]) -> None:
     """Load `state` in its own dtypes. Assigning would part a parameter that two modules share."""
-    for name, tensor in model.state_dict(keep_vars=True).items():
-        if name in state:
-            tensor.data = tensor.data.to(state[name])
     try:
-        model.load_state_dict(state)
+        model.load_state_dict(state)  # For the structure.
+        for name, tensor in model.state_dict(keep_vars=True).items():
+            tensor.data = state.get(name, tensor.data)
     except RuntimeError as error:
         raise ValueError(f"the modules passed to load do not match the saved ones: {error}") from error
 

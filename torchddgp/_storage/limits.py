@@ -17,9 +17,8 @@ class Inconsistent(Exception):
     """The content is not what `save` writes."""
 
 
-def check_content(content: dict[str, Any]) -> None:
-    _check_tree(content)
-    state, (x, y, *_), (gram, scalars) = content["state"], content["rows"], content["sums"]
+def check_sizes(content: dict[str, Any]) -> None:
+    state, x, y = content["state"], content["rows"]["x"], content["rows"]["y"]
     largest = max(value.numel() for value in state.values())
     counted: list[int] = []
     for description in content["modules"].values():
@@ -27,16 +26,19 @@ def check_content(content: dict[str, Any]) -> None:
             _check_description(description, largest, counted)
     if sum(counted) > 4 * sum(value.numel() for value in state.values()) + MOST_MODULES:
         raise Inconsistent("its modules are larger than its parameters")
-    landmarks, counts = state["landmarks"], state["_counts"]
-    if x.ndim != 2 or y.ndim != 2 or landmarks.ndim != 2 or landmarks.shape[1] != x.shape[1] or not x.numel():
-        raise Inconsistent("its rows and landmarks do not fit each other")
-    if counts.shape != (3,) or counts.is_floating_point() or counts.min() < 0:
-        raise Inconsistent("its sizes are not three counts")
-    if gram.shape != (len(landmarks) + len(state.get("_skeleton", ())) + y.shape[1],) * 2 or scalars.shape != (4,):
-        raise Inconsistent("its sums do not fit its landmarks")
+    if x.ndim != 2 or y.ndim != 2 or not x.numel() or not 0 < len(content["sums"]) <= y.shape[1]:
+        raise Inconsistent("its rows are not a table")
+    for place, (gram, scalars) in enumerate(content["sums"]):
+        prefix = f"_others.{place - 1}." if place else ""
+        landmarks, counts = state[prefix + "landmarks"], state[prefix + "_counts"]
+        if counts.shape != (3,) or counts.is_floating_point() or counts.min() < 0:
+            raise Inconsistent("its sizes are not three counts")
+        width = len(landmarks) + len(state.get(prefix + "_skeleton", ())) + len(state[prefix + "_log_scales"])
+        if landmarks.shape[1:] != x.shape[1:] or gram.shape != (width, width) or scalars.shape != (4,):
+            raise Inconsistent("its rows, landmarks and sums do not fit each other")
 
 
-def _check_tree(content: object) -> None:
+def check_tree(content: object) -> None:
     level, items = [content], 0
     for _ in range(MOST_DEPTH):
         below: list[object] = []

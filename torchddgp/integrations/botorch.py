@@ -51,15 +51,15 @@ class SparseGPModel(GPyTorchModel, GP):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        return (self.gp.rows.x,)
+        return (self.gp.given.x,)
 
     @property
     def train_targets(self) -> Tensor:
-        return self.gp.rows.y.squeeze(1)
+        return self.gp.given.y.squeeze(1)
 
     @property
     def num_outputs(self) -> int:
-        return self.gp.rows.y.shape[1]
+        return self.gp.given.y.shape[1]
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         if self.training:

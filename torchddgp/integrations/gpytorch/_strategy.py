@@ -20,6 +20,7 @@ from ..._kernels.snapshot import Snapshot
 from ..._model.arguments import check_new_points
 from ..._model.cache import Cache, module_fingerprint
 from ..._model.likelihoods import known_noise
+from ..._prediction.distribution import LazyCovariance
 from ..._prediction.predictor import Predictor, build_predictor
 from ..._runtime import full_precision, ordinary
 from ..._workarounds import entries_before
@@ -77,8 +78,9 @@ class CompressedStrategy:
         scale = test_test_covar.scale.detach().double()
         key = module_fingerprint([kernel, self.likelihood], data, [scale])
         predictor = self._cache.get(key, lambda: self._build(kernel, scale), Processes())
-        posterior = predictor.distribution(x, shape, test_mean.dtype)
-        return test_mean + posterior.loc, posterior.lazy_covariance_matrix
+        latent, covariances = predictor.joint(x, shape)
+        mean, variance = (part.to(test_mean.dtype).reshape(shape) for part in latent[:2])
+        return test_mean + mean, LazyCovariance(variance, lambda: covariances()[..., 0, :, :])
 
     def get_fantasy_strategy(
         self,

@@ -1,0 +1,151 @@
+"""Conditioning each row on its neighbours, differentiated by hand. The torch code is the compiled loop's twin.
+
+R is the residual covariance of a set whose own row is last, and b holds the neighbours' weights. With a = (-b, 1),
+the results are the vector a' V and the variance a' R a.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._compiled import loops
+from .._compiled.library import serves
+from .._compiled.loops import Radial
+from .._kernels.covariance import Covariance
+from .._linalg.autograd import as_leaves, first_order_only, gradients
+from .._linalg.factor import cholesky, effective_noise, solve_lower, solve_transposed
+from .._runtime import row_chunks
+from .features import FeatureMap
+
+
+class EmbeddedRows(NamedTuple):
+    """Rows, or batches of sets of rows, ready to be conditioned on."""
+
+    points: Tensor  # ... x d', embedded
+    vectors: Tensor  # ... x (m + t), features and then residuals
+    noise: Tensor  # ...
+
+    @classmethod
+    def of(
+        cls, covariance: Covariance, features: FeatureMap, x: Tensor, residual: Tensor, noise: Tensor
+    ) -> "EmbeddedRows":
+        points = covariance.embed(x)
+        noise = effective_noise(noise, covariance.diagonal(points))
+        return cls(points, torch.cat([features(covariance, points), residual], 1), noise)
+
+    def take(self, sets: Tensor) -> "EmbeddedRows":
+        return EmbeddedRows(*(part.index_select(0, sets.flatten()).unflatten(0, sets.shape) for part in self))
+
+    def factor(self, gram: Tensor, rank: int) -> Tensor:
+        """The Cholesky factor of these rows' kernel matrix `gram`, less its low-rank part, plus the noise."""
+        features = self.vectors[..., :rank]
+        residual = (torch.baddbmm if gram.ndim == 3 else torch.addmm)(gram, features, features.mT, alpha=-1)
+        residual.diagonal(dim1=-2, dim2=-1).add_(self.noise)
+        return cholesky(residual.mT)
+
+
+def is_compiled(covariance: Covariance, points: Tensor) -> bool:
+    return covariance.nu is not None and serves(points)
+
+
+def condition_within(covariance: Covariance, rows: EmbeddedRows, sets: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """The vectors and variances for `sets` of `rows`, differentiable in the rows and the kernel."""
+    if is_compiled(covariance, rows.points):
+        return _Compiled.apply(rank, sets, *rows, *covariance.radial)  # type: ignore[misc]
+    return _Batched.apply(covariance, rank, sets, *rows, *covariance.values)
+
+
+def condition_new(
+    covariance: Covariance, rows: EmbeddedRows, new: EmbeddedRows, neighbors: Tensor, rank: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The vectors, variances and weights b of `new` rows with `neighbors` among `rows`, differentiable in `new`."""
+    kernel = covariance.radial
+    if kernel is not None and serves(rows.points) and not (new.points.requires_grad and torch.is_grad_enabled()):
+        sets = torch.cat([neighbors, torch.arange(len(neighbors), device=neighbors.device)[:, None]], 1)
+        vectors, variances, weights = loops.condition(rows, new, sets, rank, kernel)
+        return vectors, variances, -weights[:, :-1]
+    results = []
+    for part in _chunks(rows, neighbors):
+        near, (points, vectors, noise) = rows.take(neighbors[part]), (column[part] for column in new)
+        gram = covariance.gram(torch.cat([near.points, points[:, None]], 1))
+        factor = near.factor(gram[:, :-1, :-1].detach(), rank)
+        solved = solve_lower(factor, gram[:, -1, :-1, None] - near.vectors[..., :rank] @ vectors[:, :rank, None])
+        weights = solve_transposed(factor, solved).mT
+        variances = gram[:, -1, -1] + noise - vectors[:, :rank].square().sum(1) - solved.square().sum((1, 2))
+        results.append((vectors - (weights @ near.vectors)[:, 0], variances, weights[:, 0]))
+    vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))
+    return vectors, variances, weights
+
+
+def _chunks(rows: EmbeddedRows, sets: Tensor) -> list[slice]:
+    entries = sets.shape[1] * max(sets.shape[1], rows.vectors.shape[1] // 2, rows.points.shape[1])
+    return row_chunks(len(sets), entries * rows.vectors.element_size() // 4, sets.device, least=2)
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rank: int, sets: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+        *rows, coefficients, ctx.gaussian = inputs
+        vectors, variances, weights = loops.condition(rows, rows, sets, rank, Radial(coefficients, ctx.gaussian))
+        ctx.rank = rank
+        ctx.save_for_backward(sets, vectors, weights, coefficients, *rows)
+        return vectors, variances
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        sets, vectors, weights, coefficients, *rows = ctx.saved_tensors
+        kernel = Radial(coefficients, ctx.gaussian)
+        return None, None, *loops.condition_backward(rows, sets, ctx.rank, kernel, (vectors, weights), grads), None
+
+
+class _Batched(torch.autograd.Function):
+    """In chunks, which the backward step computes again. The algebra has the dtype of the vectors."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Covariance, rank: int, sets: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        rows, ctx.covariance, ctx.rank = EmbeddedRows(*inputs[:3]), covariance, rank
+        vectors, variances = rows.vectors.new_empty(len(sets), rows.vectors.shape[1]), rows.noise.new_empty(len(sets))
+        for part in _chunks(rows, sets):
+            near = rows.take(sets[part])
+            factor, weights = _factor_and_weights(near, covariance.gram(near.points), rank)
+            vectors[part], variances[part] = (weights.mT @ near.vectors)[:, 0], factor[:, -1, -1].square()
+        ctx.save_for_backward(sets, vectors, *inputs)
+        return vectors, variances
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, grad_vectors: Tensor, grad_variances: Tensor) -> tuple[Tensor | None, ...]:
+        sets, vectors, *inputs = ctx.saved_tensors
+        rows, values, rank = EmbeddedRows(*inputs[:3]), as_leaves(inputs[3:], ctx.needs_input_grad[6:]), ctx.rank
+        covariance, totals = ctx.covariance.with_values(values), [torch.zeros_like(part) for part in inputs]
+        for part in _chunks(rows, sets):
+            near = rows.take(sets[part])
+            with torch.enable_grad():
+                gram = covariance.gram(near.points.requires_grad_())
+            factor, weights = _factor_and_weights(near, gram, rank)
+            # The gradient by R is the symmetric part of `partner @ weights'`.
+            pulled = solve_lower(factor, near.vectors @ grad_vectors[part, :, None]).neg_()
+            pulled[:, -1, 0] = grad_variances[part] * factor[:, -1, -1]
+            partner = solve_transposed(factor, pulled)
+            along = torch.stack([grad_vectors[part], vectors[part].neg()], 1)
+            along[:, 0, :rank] -= (partner.mT @ near.vectors)[:, 0, :rank]
+            along[:, 1, rank:] = 0
+            grad_points, *more = gradients([gram], [(partner * weights.mT).to(gram.dtype)], [near.points, *values])
+            by_member = grad_points, torch.cat([weights, partner], 2) @ along, (partner * weights)[..., 0]
+            places = sets[part].flatten().long()
+            for total, grad in zip(totals[:3], by_member, strict=True):
+                if grad is not None:
+                    total.index_add_(0, places, grad.flatten(0, 1))
+            for total, grad in zip(totals[3:], more, strict=True):
+                if grad is not None:
+                    total += grad
+        return None, None, None, *totals
+
+
+def _factor_and_weights(near: EmbeddedRows, gram: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    factor = near.factor(gram.to(near.vectors.dtype), rank)
+    last = factor.new_zeros(*factor.shape[:2], 1)
+    last[:, -1, 0] = factor[:, -1, -1]
+    return factor, solve_transposed(factor, last)

@@ -1,0 +1,132 @@
+"""Finding the compiled library, and calling it on threads. It is linked to neither torch nor OpenMP."""
+
+import ctypes
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+SWITCH = "TORCHDDGP_COMPILED"
+# Work is counted in multiply-adds.
+LEAST_SHARED_WORK = 4e6  # Less does not repay waking a thread.
+MOST_TASK_WORK = 1e9  # A fraction of a second, after which Ctrl-C is seen.
+TASKS_FOR_EACH_THREAD = 4  # So that a thread which gets less of its core takes fewer.
+
+_INSTRUCTION_SETS = {"AVX512": ["avx512", "avx2", "default"], "AVX2": ["avx2", "default"]}
+
+
+@functools.cache
+def _load() -> tuple[str, ctypes.CDLL] | None:
+    for name in _INSTRUCTION_SETS.get(torch.backends.cpu.get_cpu_capability(), ["default"]):
+        found = find_spec(f"{__package__}.loops_{name}")
+        try:
+            if found is not None:
+                return name, ctypes.CDLL(found.origin)
+        except OSError:
+            continue
+    warnings.warn(
+        "torchddgp's compiled loops are missing, so it runs several times slower on a CPU. Install it again with a "
+        f"C++ compiler at hand, or set {SWITCH}=0 to silence this",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return None
+
+
+def _library() -> tuple[str, ctypes.CDLL] | None:
+    return None if os.environ.get(SWITCH) == "0" else _load()
+
+
+def cpu_backend() -> str:
+    """What runs the hot loops on a CPU: `"compiled (avx512)"` or the like, or `"torch"`.
+
+    Setting the environment variable `TORCHDDGP_COMPILED=0` chooses torch.
+    """
+    library = _library()
+    return "torch" if library is None else f"compiled ({library[0]})"
+
+
+def serves(*tensors: Tensor) -> bool:
+    """Whether the compiled loops can take these tensors."""
+    return all(part.is_cpu and part.dtype == torch.float64 for part in tensors) and _library() is not None
+
+
+def call(name: str, *arguments: Tensor | int) -> int:
+    """The GIL is released meanwhile."""
+    library = _library()
+    assert library is not None
+    if not all(part.is_cpu and part.is_contiguous() for part in arguments if isinstance(part, Tensor)):
+        raise ValueError(f"{name} needs contiguous tensors on the CPU")
+    values = [ctypes.c_int64(part.data_ptr() if isinstance(part, Tensor) else part) for part in arguments]
+    return getattr(library[1], name)(*values)
+
+
+def run(name: str, items: int, work: float, *arguments: Tensor | int) -> None:
+    """Call `name(start, stop, *arguments)` over all `items`, each of which costs `work` and has its own outputs."""
+    threads = _thread_count(items * work)
+    ranges = iter(_ranges(0, items, work, TASKS_FOR_EACH_THREAD * threads if threads > 1 else 1))
+
+    def take(thread: int) -> bool:
+        span = next(ranges, None)
+        if span is not None:
+            call(name, *span, *arguments)
+        return span is not None
+
+    _on_threads(take, threads)
+
+
+def run_shares(name: str, items: int, work: float, *arguments: Tensor | int, totals: int = 0) -> Tensor:
+    """Give each thread one fixed share, and its own `totals` to add to, so that sums come out the same on every run."""
+    threads = _thread_count(items * work)
+    sums = torch.zeros(threads, totals, dtype=torch.float64, device="cpu")
+    own = [[part] if totals else [] for part in sums]
+    shares = [iter(_ranges(items * at // threads, items * (at + 1) // threads, work, 1)) for at in range(threads)]
+
+    def take(thread: int) -> bool:
+        span = next(shares[thread], None)
+        if span is not None:
+            call(name, *span, *arguments, *own[thread])
+        return span is not None
+
+    _on_threads(take, threads)
+    return sums.sum(0) if threads > 1 else sums[0]
+
+
+def _thread_count(work: float) -> int:
+    return max(1, min(torch.get_num_threads(), int(2 * work / LEAST_SHARED_WORK)))
+
+
+def _ranges(start: int, stop: int, work: float, count: int) -> list[tuple[int, int]]:
+    step = max(1, min(-((start - stop) // count), int(MOST_TASK_WORK / max(work, 1))))
+    return [(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+def _on_threads(take: Callable[[int], bool], threads: int) -> None:
+    """Each thread calls `take` until it gives `False`. The caller is the first, and stops the rest if it fails."""
+    stopped = False
+
+    def drain(thread: int) -> None:
+        while not stopped and take(thread):
+            pass
+
+    helpers = [_helpers(os.getpid()).submit(drain, thread) for thread in range(1, threads)]
+    try:
+        drain(0)
+        for thread, helper in enumerate(helpers, 1):
+            if helper.cancel():  # It has not even started.
+                drain(thread)
+            else:
+                helper.result()
+    finally:
+        stopped = True
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "torchddgp")

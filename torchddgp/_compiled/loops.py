@@ -1,0 +1,192 @@
+"""The one interface to the compiled loops. Shapes and indices are checked here, and nowhere beyond."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .library import call, run, run_shares
+
+PAD = 8  # As in src/vectors.h.
+COEFFICIENTS = 5
+ENTRY_WORK = 120  # A root and two exponentials, in multiply-adds.
+LEAF_ROWS = 64
+GRID_CELL_ROWS = 192  # Fewer cells are quicker to test, and smaller ones to update.
+PICKS_FOR_EACH_CALL = 64
+
+
+class Radial(NamedTuple):
+    """`exp(-r) (c0 + c1 r + c2 r^2) + c3 exp(-c4 r)`, or `c0 exp(-r^2)` if `gaussian`."""
+
+    coefficients: Tensor
+    gaussian: bool
+
+    def checked(self) -> tuple[Tensor, int]:
+        return _doubles(self.coefficients, COEFFICIENTS), int(self.gaussian)
+
+
+def kernel_entries(a: Tensor, b: Tensor, radial: Radial) -> Tensor:
+    """m x n, for m x d and n x d."""
+    out = a.new_empty(len(a), len(b))
+    run("kernel_entries", len(a), len(b) * (ENTRY_WORK + 2 * a.shape[1]), *_block(a, b, radial), out)
+    return out
+
+
+def kernel_entries_backward(a: Tensor, b: Tensor, radial: Radial, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of `a`, `b` and the coefficients."""
+    (rows, columns), grad_a = a.shape, a.new_zeros(a.shape)
+    arguments = *_block(a, b, radial), _doubles(grad, rows, len(b)), grad_a
+    work, size = len(b) * (2 * ENTRY_WORK + 6 * columns), columns * _padded(len(b))
+    totals = run_shares("kernel_entries_backward", rows, work, *arguments, totals=size + COEFFICIENTS)
+    return grad_a, totals[:size].view(columns, -1)[:, : len(b)].T, totals[size:]
+
+
+def _block(a: Tensor, b: Tensor, radial: Radial) -> tuple:
+    by_columns = pad(_doubles(b, len(b), a.shape[1]).T, (0, -len(b) % PAD)).contiguous()
+    return _doubles(a, *a.shape), by_columns, len(b), a.shape[1], *radial.checked()
+
+
+def condition(
+    rows: Sequence[Tensor], owners: Sequence[Tensor], sets: Tensor, rank: int, radial: Radial
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Vectors, variances and weights. A table is its points, vectors and noise; a set's last row is in `owners`."""
+    sets, columns, width = sets.int().contiguous(), rows[0].shape[1], rows[1].shape[1]
+    _require_rows(sets[:, :-1], len(rows[0]))
+    _require_rows(sets[:, -1], len(owners[0]))
+    tables = [part for table in (rows, owners) for part in _table(table, columns, width, rank)]
+    results = tables[0].new_empty(len(sets), width), tables[0].new_empty(len(sets)), tables[0].new_empty(sets.shape)
+    sizes = sets.shape[1], columns, width, rank
+    run("condition", len(sets), _set_work(*sizes), *tables, sets, *sizes, *radial.checked(), *results)
+    return results
+
+
+def condition_backward(
+    rows: Sequence[Tensor], sets: Tensor, rank: int, radial: Radial, results: Sequence[Tensor], grads: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From `condition`'s vectors and weights, and the gradients of its vectors and variances, to the gradients of the
+    table's three parts and of the coefficients."""
+    sets, (count, columns), width = sets.int().contiguous(), rows[0].shape, rows[1].shape[1]
+    _require_rows(sets, count)
+    table, (terms, size) = _table(rows, columns, width, rank), sets.shape
+    vectors, weights = _doubles(results[0], terms, width), _doubles(results[1], terms, size)
+    partners, along, grad_vectors = torch.empty_like(weights), torch.empty_like(vectors), torch.zeros_like(table[1])
+    sizes, grads = (size, columns, width, rank), (_doubles(grads[0], terms, width), _doubles(grads[1], terms))
+    arguments = *table, count, sets, *sizes, *radial.checked(), *grads, partners, along
+    entries = count * (columns + 1)
+    totals = run_shares("condition_backward", terms, 2 * _set_work(*sizes), *arguments, totals=entries + COEFFICIENTS)
+    arguments = sets, terms, size, width, rank, weights, partners, along, vectors, grad_vectors
+    run_shares("spread_gradients", count, 8 * sets.numel() * width / count, *arguments)
+    by_row = totals[:entries].view(count, -1)
+    return by_row[:, :-1], grad_vectors, by_row[:, -1], totals[entries:]
+
+
+def _table(table: Sequence[Tensor], columns: int, width: int, rank: int) -> list[Tensor]:
+    if not 0 <= rank <= width:
+        raise ValueError(f"a rank of {rank} does not fit vectors of width {width}")
+    points, vectors, noise = table
+    return [_doubles(points, len(points), columns), _doubles(vectors, len(points), width), _doubles(noise, len(points))]
+
+
+def _set_work(size: int, columns: int, width: int, rank: int) -> float:
+    return _padded(size) ** 2 * (2 * ENTRY_WORK + 2 * columns + rank + size / 3) / 2 + size * width
+
+
+def warp(x: Tensor, knots: Tensor, slopes: Tensor, intercepts: Tensor) -> Tensor:
+    """`intercepts + slopes * x`, each d x pieces, in the piece between `knots` (d x (pieces - 1)) where x lies."""
+    out, lines = x.new_empty(x.shape), [_doubles(part, len(knots), knots.shape[1] + 1) for part in (slopes, intercepts)]
+    run("warp", len(x), 40 * len(knots), *_pieces(x, knots), *lines, out)
+    return out
+
+
+def warp_backward(x: Tensor, knots: Tensor, grad: Tensor) -> Tensor:
+    """The gradients of the slopes and the intercepts, stacked."""
+    arguments, size = (*_pieces(x, knots), _doubles(grad, *x.shape)), 2 * len(knots) * (knots.shape[1] + 1)
+    return run_shares("warp_backward", len(x), 40 * len(knots), *arguments, totals=size).view(2, len(knots), -1)
+
+
+def _pieces(x: Tensor, knots: Tensor) -> tuple:
+    columns, pieces = len(knots), knots.shape[1] + 1
+    knots = pad(_doubles(knots, columns, pieces - 1), (0, _padded(pieces) - pieces + 1), value=torch.inf)
+    return _doubles(x, len(x), columns), columns, pieces, knots
+
+
+class Tree:
+    """A k-d tree over finite points, n x d."""
+
+    def __init__(self, points: Tensor) -> None:
+        self._rows, self._columns = rows, columns = points.shape
+        points = _doubles(points, rows, columns)
+        if not 0 < rows < 2**31 or not points.sum().isfinite():
+            raise ValueError("a neighbour search needs from 1 to 2^31 points, all finite")
+        self._leaf_count = count = 1 << ((rows - 1) // LEAF_ROWS).bit_length()
+        self._leaf_size = 2 * PAD * -(rows // -(2 * PAD * count))
+        order, self._cuts = torch.arange(rows, dtype=torch.int32, device="cpu"), points.new_zeros(count, 2)
+        for nodes in (1 << level for level in range(count.bit_length() - 1)):
+            run("tree_split", nodes, 400 * rows / nodes, points, rows, columns, nodes, order, self._cuts)
+        self._leaves = points.new_empty(count, columns + 1, self._leaf_size)
+        self._boxes = boxes = points.new_zeros(2 * count, 2, _padded(columns))
+        arguments = points, rows, columns, count, self._leaf_size, order, self._leaves, boxes
+        run("tree_fill", count, LEAF_ROWS * (400 + 40 * columns), *arguments)
+        while count := count // 2:
+            left, right = boxes[2 * count : 4 * count].unflatten(0, (count, 2)).unbind(1)
+            boxes[count : 2 * count, 0] = torch.minimum(left[:, 0], right[:, 0])
+            boxes[count : 2 * count, 1] = torch.maximum(left[:, 1], right[:, 1])
+
+    def nearest(self, queries: Tensor, count: int, scanned: float, before: Tensor | None = None) -> Tensor:
+        """q x count rows (int32), nearest first, each below its query's `before`. Exact unless that takes more than
+        about `scanned` rows."""
+        size = len(queries)
+        queries = _doubles(queries, size, self._columns)
+        before = torch.full((size,), self._rows, device="cpu") if before is None else before.long().contiguous()
+        if before.shape != (size,) or not 0 < count <= self._rows or (size and before.min() < count):
+            raise ValueError(f"there are not {count} rows to find for each query")
+        if queries.isnan().any():
+            raise ValueError("a neighbour search cannot take NaN")
+        homes, out = (torch.empty(shape, dtype=torch.int32, device="cpu") for shape in (size, (size, count)))
+        run("tree_locate", size, 2000, queries, self._columns, self._leaf_count, self._cuts, homes)
+        visits = int(min(self._leaf_count, 1 + scanned * self._leaf_count / self._rows))
+        # Queries from one leaf follow each other, and find its surroundings in the cache.
+        arguments = queries, homes.argsort(), before, self._columns, self._leaf_count, self._leaf_size, self._leaves
+        work = 4000 * count + 100 * min(visits, 2**self._columns) * self._columns
+        run("tree_query", size, work, *arguments, self._boxes, count, visits, self._rows.bit_length(), out)
+        return out
+
+
+def farthest_points(points: Tensor, first: int, count: int) -> Tensor:
+    """`count` distinct rows of finite points (n x d, with d small), each the farthest from those before it."""
+    rows, columns = points.shape
+    points = _doubles(points, rows, columns)
+    if not (0 <= first < rows < 2**31 and 0 < count <= rows and points.sum().isfinite()):
+        raise ValueError(f"cannot pick {count} of {rows} rows from row {first}, or they are not finite")
+    side = max(1, int((rows / GRID_CELL_ROWS) ** (1 / columns)))
+    cell_count = side**columns
+    stride = _padded(rows + PAD * cell_count)
+    order, starts = (
+        torch.empty(stride, dtype=torch.int32, device="cpu"),
+        torch.empty(cell_count + 1, dtype=torch.long, device="cpu"),
+    )
+    grid = points.new_empty(columns, stride), order, starts, points.new_zeros(2 * columns, _padded(cell_count))
+    used = call("farthest_grid", points, rows, columns, side, cell_count, stride, *grid)
+    gaps, widest = (points.new_full((size,), torch.inf) for size in (stride, _padded(cell_count)))
+    picks = torch.full((count,), first, device="cpu")
+    for start in range(1, count, PICKS_FOR_EACH_CALL):
+        stop = min(start + PICKS_FOR_EACH_CALL, count)
+        call("farthest_picks", start, stop, points, columns, cell_count, used, stride, *grid, gaps, widest, picks)
+    return picks
+
+
+def _doubles(tensor: Tensor, *shape: int) -> Tensor:
+    if tensor.shape != shape or tensor.dtype != torch.float64:
+        raise ValueError(f"expected float64 of shape {shape}; got {tensor.dtype} of shape {tuple(tensor.shape)}")
+    return tensor.detach().contiguous()
+
+
+def _require_rows(indices: Tensor, rows: int) -> None:
+    if indices.numel() and not (indices.min() >= 0 and indices.max() < rows):
+        raise IndexError(f"a set names a row outside its table of {rows}")
+
+
+def _padded(size: int) -> int:
+    return size + -size % PAD

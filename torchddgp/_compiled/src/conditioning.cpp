@@ -1,0 +1,257 @@
+// Conditioning a row on its neighbours, and the gradient of that. `_approximation/conditioning.py` is the twin.
+//
+// R is the residual covariance of a set whose own row is last, and b holds the neighbours' weights. With a = (-b, 1),
+// the results are the vector a' V and the variance a' R a.
+#include "radial.h"
+
+namespace {
+
+struct Rows {
+    const double *points, *vectors, *noise;
+};
+
+constexpr int BLOCK = LANES == 8 ? 4 : 2;  // Times four accumulators, which must fit in the registers.
+
+class Set {
+public:
+    const Index size, stride, columns, width, rank;
+    const Radial radial;
+    std::vector<const double*> points, vectors;  // Padded with the own row.
+    Scratch transposed, factor, inverse, weights;
+    double variance = 0;
+
+    Set(Index size, Index columns, Index width, Index rank, Radial radial)
+        : size(size), stride(padded(size)), columns(columns), width(width), rank(rank), radial(radial),
+          points(stride), vectors(stride), transposed(columns * stride), factor(stride * stride), inverse(stride),
+          weights(stride) {}
+
+    void condition(const Rows& rows, const Rows& owners, const int* members) {
+        const Index last = size - 1;
+        for (Index i = 0; i < stride; ++i) {
+            const Rows& from = i < last ? rows : owners;
+            const Index row = members[std::min(i, last)];
+            points[i] = from.points + row * columns, vectors[i] = from.vectors + row * width;
+            for (Index c = 0; c < columns; ++c) transposed[c * stride + i] = points[i][c];
+        }
+        fill_kernel();
+        if (rank) subtract_features();
+        for (Index i = 0; i < size; ++i) factor[i * stride + i] += (i < last ? rows : owners).noise[members[i]];
+        factorize();
+        std::fill_n(&weights[0], stride, 0.0);
+        weights[last] = 1;
+        back_substitute(weights);
+    }
+
+    // x = U^-1 x over the neighbours. The own row's entry stays, and counts as already solved.
+    void back_substitute(double* x) const {
+        for (Index i = size - 2; i >= 0; --i) {
+            Vec total{};
+            for (Index at = (i + 1) / LANES * LANES; at < size; at += LANES)
+                total += load(factor + i * stride + at) * load(x + at);
+            x[i] = (x[i] - sum(total)) * inverse[i];
+        }
+    }
+
+    // x = U^-T x over the neighbours, and zero for the own row.
+    void forward_substitute(double* x) const {
+        for (Index i = 0; i < size - 1; ++i) {
+            const double solved = x[i] *= inverse[i];
+            for (Index at = (i + 1) / LANES * LANES; at < size; at += LANES)
+                store(x + at, load(x + at) - solved * load(factor + i * stride + at));
+        }
+        std::fill(x + size - 1, x + stride, 0.0);
+    }
+
+    // The first `count` entries of the members' vectors, weighted and added.
+    void combine(const double* by, Index count, double* out) const {
+        Index at = 0;
+        for (; at + 4 * LANES <= count; at += 4 * LANES) {
+            Vec totals[4] = {};
+            for (Index i = 0; i < size; ++i)
+                for (int v = 0; v < 4; ++v) totals[v] += by[i] * load(vectors[i] + at + v * LANES);
+            for (int v = 0; v < 4; ++v) store(out + at + v * LANES, totals[v]);
+        }
+        for (; at + LANES <= count; at += LANES) {
+            Vec total{};
+            for (Index i = 0; i < size; ++i) total += by[i] * load(vectors[i] + at);
+            store(out + at, total);
+        }
+        for (; at < count; ++at) {
+            double total = 0;
+            for (Index i = 0; i < size; ++i) total += by[i] * vectors[i][at];
+            out[at] = total;
+        }
+    }
+
+private:
+    void fill_kernel() {
+        for (Index i = 0; i < size; i += 4)
+            for (Index at = i / LANES * LANES; at < stride; at += LANES) {
+                Vec squared[4];
+                four_distances(&points[i], transposed + at, stride, columns, squared);
+                for (int r = 0; r < 4; ++r) store(factor + (i + r) * stride + at, radial.value(squared[r]));
+            }
+    }
+
+    void subtract_features() {
+        for (Index i = 0; i < size; i += 4)
+            for (Index j = i; j < size; j += BLOCK) {
+                Vec totals[4][BLOCK] = {};
+                auto add = [&](Index at, Index count) __attribute__((always_inline)) {
+                    Vec right[BLOCK];
+                    for (int s = 0; s < BLOCK; ++s) right[s] = load(vectors[j + s] + at, count);
+                    for (int r = 0; r < 4; ++r) {
+                        const Vec left = load(vectors[i + r] + at, count);
+                        for (int s = 0; s < BLOCK; ++s) totals[r][s] += left * right[s];
+                    }
+                };
+                Index at = 0;
+                for (; at + LANES <= rank; at += LANES) add(at, LANES);
+                if (at < rank) add(at, rank - at);
+                for (int r = 0; r < 4; ++r)
+                    for (int s = 0; s < BLOCK; ++s) factor[(i + r) * stride + j + s] -= sum(totals[r][s]);
+            }
+    }
+
+    // Takes the rows above `i` out of rows i to i + 3, in `COUNT` vectors from column `at`.
+    template <int COUNT>
+    void eliminate(Index i, Index at) {
+        Vec totals[4][COUNT] = {};
+        for (const double* above = factor; above < factor + i * stride; above += stride)
+            for (int v = 0; v < COUNT; ++v) {
+                const Vec entries = load(above + at + v * LANES);
+                for (int r = 0; r < 4; ++r) totals[r][v] += above[i + r] * entries;
+            }
+        for (int r = 0; r < 4; ++r)
+            for (int v = 0; v < COUNT; ++v) {
+                double* target = factor + (i + r) * stride + at + v * LANES;
+                store(target, load(target) - totals[r][v]);
+            }
+    }
+
+    // R = U' U in place, four rows at a time. U's diagonal is kept as `inverse`, and zeros stand in its place.
+    void factorize() {
+        for (Index i = 0; i < size; i += 4) {
+            const Index first = i / LANES * LANES;
+            Index at = first;
+            for (; at + BLOCK * LANES <= stride; at += BLOCK * LANES) eliminate<BLOCK>(i, at);
+            for (; at < stride; at += LANES) eliminate<1>(i, at);
+            for (Index r = i; r < i + 4; ++r) {
+                double* row = factor + r * stride;
+                if (r == size - 1) {
+                    variance = row[r];
+                    return;
+                }
+                const double scale = inverse[r] = row[r] > 0 ? 1 / std::sqrt(row[r]) : NAN;
+                for (at = first; at < stride; at += LANES)
+                    store(row + at, where((Bits)(counting(at) > all(r)), scale * load(row + at), Vec{}));
+                for (Index next = r + 1; next < i + 4; ++next)
+                    for (at = first; at < stride; at += LANES) {
+                        double* target = factor + next * stride + at;
+                        store(target, load(target) - row[next] * load(row + at));
+                    }
+            }
+        }
+    }
+};
+
+// Asks for the next set's rows while this one is worked on.
+INLINE void prefetch(const Rows& rows, const int* members, Index count, Index columns, Index width) {
+    for (Index i = 0; i < count; ++i) {
+        __builtin_prefetch(rows.points + members[i] * columns), __builtin_prefetch(rows.noise + members[i]);
+        for (Index at = 0; at < std::min<Index>(width, 32); at += 8)
+            __builtin_prefetch(rows.vectors + members[i] * width + at);
+    }
+}
+
+}  // namespace
+
+// The last member of a set is a row of the `own_` table. `weights` gets the vectors a.
+EXPORT void condition(Index start, Index stop, const double* points, const double* vectors, const double* noise,
+                      const double* own_points, const double* own_vectors, const double* own_noise, const int* sets,
+                      Index size, Index columns, Index width, Index rank, const double* coefficients, Index gaussian,
+                      double* out, double* variances, double* weights) {
+    const Rows rows{points, vectors, noise}, owners{own_points, own_vectors, own_noise};
+    Set set(size, columns, width, rank, Radial(coefficients, gaussian));
+    for (Index term = start; term < stop; ++term) {
+        if (term + 1 < stop) prefetch(rows, sets + (term + 1) * size, size - 1, columns, width);
+        set.condition(rows, owners, sets + term * size);
+        set.combine(set.weights, width, out + term * width);
+        variances[term] = set.variance;
+        std::copy_n(&set.weights[0], size, weights + term * size);
+    }
+}
+
+// The gradient by R is the symmetric part of `partner a'`. That by a member's vector is its a times `along`, less
+// its partner times the result's features; `spread_gradients` adds those up. `totals` is this range's own: for each
+// row the gradients of its point and its noise, and then those of the coefficients.
+EXPORT void condition_backward(Index start, Index stop, const double* points, const double* vectors,
+                               const double* noise, Index row_count, const int* sets, Index size, Index columns,
+                               Index width, Index rank, const double* coefficients, Index gaussian,
+                               const double* grad_out, const double* grad_variances, double* partners, double* along,
+                               double* totals) {
+    const Rows rows{points, vectors, noise};
+    Set set(size, columns, width, rank, Radial(coefficients, gaussian));
+    const Index stride = set.stride;
+    Scratch partner(stride), pulls(stride * stride), moves(stride);
+    const double* weights = set.weights;
+    Vec by_coefficient[COEFFICIENTS] = {};
+    for (Index term = start; term < stop; ++term) {
+        const int* members = sets + term * size;
+        const double* grad = grad_out + term * width;
+        if (term + 1 < stop) prefetch(rows, members + size, size, columns, width);
+        set.condition(rows, rows, members);
+        for (Index i = 0; i < size - 1; ++i) partner[i] = -dot(set.vectors[i], grad, width);
+        set.forward_substitute(partner);
+        set.back_substitute(partner);
+        for (Index i = 0; i < size; ++i) partners[term * size + i] = partner[i] += grad_variances[term] * weights[i];
+        double* mine = along + term * width;
+        set.combine(partner, rank, mine);
+        for (Index at = 0; at < width; ++at) mine[at] = grad[at] - (at < rank ? mine[at] : 0);
+
+        for (Index i = 0; i < size; i += 4)
+            for (Index at = i / LANES * LANES; at < stride; at += LANES) {
+                Vec squared[4];
+                four_distances(&set.points[i], set.transposed + at, stride, columns, squared);
+                for (Index r = i; r < i + 4; ++r) {
+                    Vec weight = where((Bits)(counting(at) > all(r)), partner[r] * load(weights + at), Vec{}) +
+                                 where((Bits)(counting(at) >= all(r)), weights[r] * load(partner + at), Vec{});
+                    store(pulls + r * stride + at, 2 * set.radial.pull(squared[r - i], weight, by_coefficient));
+                }
+            }
+        for (Index i = 0; i < size; ++i)
+            for (Index j = 0; j < i; ++j) pulls[i * stride + j] = pulls[j * stride + i];
+        for (Index column = 0; column < columns; ++column) {
+            const double* places = set.transposed + column * stride;
+            for (Index at = 0; at < size; at += LANES) {
+                Vec even{}, odd{}, here = load(places + at);
+                Index i = 0;
+                for (; i + 1 < size; i += 2) {
+                    even += load(pulls + i * stride + at) * (here - places[i]);
+                    odd += load(pulls + (i + 1) * stride + at) * (here - places[i + 1]);
+                }
+                if (i < size) even += load(pulls + i * stride + at) * (here - places[i]);
+                store(moves + at, even + odd);
+            }
+            for (Index i = 0; i < size; ++i) totals[members[i] * (columns + 1) + column] += moves[i];
+        }
+        for (Index i = 0; i < size; ++i) totals[members[i] * (columns + 1) + columns] += partner[i] * weights[i];
+    }
+    for (int c = 0; c < COEFFICIENTS; ++c) totals[row_count * (columns + 1) + c] += sum(by_coefficient[c]);
+}
+
+// For the rows from `start` to `stop`, so that threads never write to the same place.
+EXPORT void spread_gradients(Index start, Index stop, const int* sets, Index terms, Index size, Index width,
+                             Index rank, const double* weights, const double* partners, const double* along,
+                             const double* results, double* grad_vectors) {
+    for (Index slot = 0; slot < terms * size; ++slot) {
+        if (sets[slot] < start || sets[slot] >= stop) continue;
+        const double *first = along + slot / size * width, *second = results + slot / size * width;
+        const double weight = weights[slot], partner = partners[slot];
+        double* target = grad_vectors + sets[slot] * width;
+        Index at = 0;
+        for (; at + LANES <= rank; at += LANES)
+            store(target + at, load(target + at) + weight * load(first + at) - partner * load(second + at));
+        for (; at < width; ++at) target[at] += weight * first[at] - (at < rank ? partner * second[at] : 0);
+    }
+}

@@ -1,0 +1,143 @@
+// A balanced k-d tree. Node 1 is the root, node i has the children 2 i and 2 i + 1, and the leaves come last.
+// A leaf holds its points by columns and then their row numbers, ascending and padded with infinity.
+#include <functional>
+
+#include "vectors.h"
+
+namespace {
+
+constexpr Index SAMPLE = 48;  // Rows that choose the column to cut.
+
+// Where a node's rows begin, when its level has `nodes` of them.
+INLINE Index first_row(Index node, Index nodes, Index rows) { return node * rows / nodes; }
+
+// A box is its low corner and then its high one, each padded.
+INLINE double box_distance(const double* box, const double* query, Index stride) {
+    Vec total{};
+    for (Index at = 0; at < stride; at += LANES) {
+        const Vec point = load(query + at);
+        const Vec gap = most(most(load(box + at) - point, point - load(box + stride + at)), Vec{});
+        total += gap * gap;
+    }
+    return sum(total);
+}
+
+// Into ascending `keys`, which have an entry of minus infinity before them.
+INLINE void insert(double* keys, Index count, double key) {
+    for (Index at = (count - 1) / LANES * LANES; at >= 0; at -= LANES) {
+        store(keys + at, most(load(keys + at - 1), least(load(keys + at), all(key))));
+        if (at && keys[at - 1] <= key) break;
+    }
+}
+
+}  // namespace
+
+// Cuts the nodes from `start` to `stop` of one level at the median of their widest column.
+EXPORT void tree_split(Index start, Index stop, const double* points, Index rows, Index columns, Index nodes,
+                       int* order, double* cuts) {
+    std::vector<std::pair<double, int>> keyed;
+    std::vector<double> sums(columns), squares(columns);
+    for (Index node = start; node < stop; ++node) {
+        const Index begin = first_row(node, nodes, rows), size = first_row(node + 1, nodes, rows) - begin;
+        const Index taken = std::min(size, SAMPLE), half = first_row(2 * node + 1, 2 * nodes, rows) - begin;
+        std::fill(sums.begin(), sums.end(), 0.0), std::fill(squares.begin(), squares.end(), 0.0);
+        for (Index i = 0; i < taken; ++i)
+            for (Index c = 0; c < columns; ++c) {
+                const double offset = points[order[begin + i * size / taken] * columns + c] - points[order[begin] * columns + c];
+                sums[c] += offset, squares[c] += offset * offset;
+            }
+        for (Index c = 0; c < columns; ++c) squares[c] -= sums[c] * sums[c] / taken;
+        const Index axis = std::max_element(squares.begin(), squares.end()) - squares.begin();
+        keyed.resize(size);
+        for (Index i = 0; i < size; ++i) keyed[i] = {points[order[begin + i] * columns + axis], order[begin + i]};
+        std::nth_element(keyed.begin(), keyed.begin() + half, keyed.end(), [](auto& a, auto& b) { return a.first < b.first; });
+        for (Index i = 0; i < size; ++i) order[begin + i] = keyed[i].second;
+        cuts[2 * (nodes + node)] = double(axis), cuts[2 * (nodes + node) + 1] = keyed[half].first;
+    }
+}
+
+EXPORT void tree_fill(Index start, Index stop, const double* points, Index rows, Index columns, Index leaf_count,
+                      Index leaf_size, int* order, double* leaves, double* boxes) {
+    for (Index leaf = start; leaf < stop; ++leaf) {
+        const Index begin = first_row(leaf, leaf_count, rows), size = first_row(leaf + 1, leaf_count, rows) - begin;
+        double *entries = leaves + leaf * (columns + 1) * leaf_size, *box = boxes + (leaf_count + leaf) * 2 * padded(columns);
+        std::sort(order + begin, order + begin + size);
+        std::fill_n(entries, (columns + 1) * leaf_size, INFINITY);
+        for (Index i = 0; i < size; ++i) {
+            for (Index c = 0; c < columns; ++c) entries[c * leaf_size + i] = points[order[begin + i] * columns + c];
+            entries[columns * leaf_size + i] = order[begin + i];
+        }
+        for (Index c = 0; c < columns; ++c) {
+            const auto [low, high] = std::minmax_element(entries + c * leaf_size, entries + c * leaf_size + size);
+            box[c] = *low, box[padded(columns) + c] = *high;
+        }
+    }
+}
+
+EXPORT void tree_locate(Index start, Index stop, const double* queries, Index columns, Index leaf_count,
+                        const double* cuts, int* out) {
+    for (Index query = start; query < stop; ++query) {
+        Index node = 1;
+        while (node < leaf_count) node = 2 * node + (queries[query * columns + Index(cuts[2 * node])] >= cuts[2 * node + 1]);
+        out[query] = int(node - leaf_count);
+    }
+}
+
+// The `count` nearest rows below each query's limit, nearest first. Leaves are visited by the distance of their
+// boxes, and once enough rows are found, no more than `visits` of them. A row's number rides in the low `row_bits`
+// of its distance, so one sorted array holds both.
+EXPORT void tree_query(Index start, Index stop, const double* queries, const Index* order, const Index* limits,
+                       Index columns, Index leaf_count, Index leaf_size, const double* leaves, const double* boxes,
+                       Index count, Index visits, Index row_bits, int* out) {
+    constexpr double FAR = 1e300, NEAR = 1e-290;  // Keys must be neither infinite nor subnormal.
+    const Index stride = padded(columns), row_mask = (Index(1) << row_bits) - 1;
+    Scratch query(stride), best(PAD + padded(count));
+    double* keys = best + PAD;
+    keys[-1] = -INFINITY;
+    std::vector<std::pair<double, Index>> waiting;
+    const auto farther = [](auto& a, auto& b) { return a.first > b.first; };
+    for (Index turn = start; turn < stop; ++turn) {
+        const Index asked = order[turn];
+        const double limit = double(limits[asked]);
+        std::copy_n(queries + asked * columns, columns, &query[0]);
+        std::fill_n(keys, padded(count), INFINITY);
+        waiting.assign(1, {0.0, 1});
+        for (Index visited = 0; !waiting.empty() && (visited < visits || keys[count - 1] == INFINITY);) {
+            std::pop_heap(waiting.begin(), waiting.end(), farther);
+            auto [gap, node] = waiting.back();
+            waiting.pop_back();
+            if (gap > keys[count - 1]) break;
+            while (node < leaf_count && gap <= keys[count - 1]) {
+                const double left = box_distance(boxes + 4 * node * stride, query, stride);
+                const double right = box_distance(boxes + (4 * node + 2) * stride, query, stride);
+                node = 2 * node + (right < left), gap = std::min(left, right);
+                if (std::max(left, right) <= keys[count - 1]) {
+                    waiting.emplace_back(std::max(left, right), node ^ 1);
+                    std::push_heap(waiting.begin(), waiting.end(), farther);
+                }
+            }
+            if (node < leaf_count || gap > keys[count - 1]) continue;
+            ++visited;
+            const double *entries = leaves + (node - leaf_count) * (columns + 1) * leaf_size, *rows = entries + columns * leaf_size;
+            for (Index at = 0; at < leaf_size && rows[at] < limit; at += 2 * LANES) {
+                Vec squared[2] = {all(NEAR), all(NEAR)};
+                for (Index c = 0; c < columns; ++c)
+                    for (int v = 0; v < 2; ++v) {
+                        const Vec offset = load(entries + c * leaf_size + at + v * LANES) - query[c];
+                        squared[v] += offset * offset;
+                    }
+                for (int v = 0; v < 2; ++v) {
+                    const Vec numbers = load(rows + at + v * LANES);
+                    const Vec found = (Vec)(((Bits)least(squared[v], all(FAR)) & ~row_mask) | ((Bits)(numbers + 0x1p52) & row_mask));
+                    for (unsigned hits = below(found, all(keys[count - 1])) & below(numbers, all(limit)); hits; hits &= hits - 1)
+                        insert(keys, count, found[__builtin_ctz(hits)]);
+                }
+            }
+        }
+        for (Index i = 0; i < count; ++i) {
+            Index key;
+            std::memcpy(&key, keys + i, sizeof key);
+            out[asked * count + i] = int(key & row_mask);
+        }
+    }
+}

@@ -1,0 +1,30 @@
+// A piecewise-linear map of each column, and its gradient. `_kernels/geometry.py` is the twin.
+// For each column, `knots` has one entry fewer than `slopes` and `intercepts`, and is padded with infinity.
+#include "vectors.h"
+
+INLINE Index piece_of(double value, const double* knots, Index stride) {
+    Index above = 0;
+    for (Index at = 0; at < stride; at += LANES) above += __builtin_popcount(below(load(knots + at), all(value)));
+    return above;
+}
+
+EXPORT void warp(Index start, Index stop, const double* x, Index columns, Index pieces, const double* knots,
+                 const double* slopes, const double* intercepts, double* out) {
+    for (Index row = start; row < stop; ++row)
+        for (Index c = 0; c < columns; ++c) {
+            const double value = x[row * columns + c];
+            const Index at = c * pieces + piece_of(value, knots + c * padded(pieces), padded(pieces));
+            out[row * columns + c] = intercepts[at] + slopes[at] * value;
+        }
+}
+
+// `totals` is this range's own: the gradients of the slopes, and then those of the intercepts.
+EXPORT void warp_backward(Index start, Index stop, const double* x, Index columns, Index pieces, const double* knots,
+                          const double* grad, double* totals) {
+    for (Index row = start; row < stop; ++row)
+        for (Index c = 0; c < columns; ++c) {
+            const double value = x[row * columns + c];
+            const Index at = c * pieces + piece_of(value, knots + c * padded(pieces), padded(pieces));
+            totals[at] += grad[row * columns + c] * value, totals[columns * pieces + at] += grad[row * columns + c];
+        }
+}

@@ -1,0 +1,82 @@
+"""Making the default model's variances honest: overall, and then from place to place."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._model.defaults import is_default
+from .._model.local_variance import LocalVariance
+from .._model.model import Model
+from .._prediction.local_scale import FLOOR, LocalScale
+from .._prediction.posterior import Posterior
+from .parameters import propose
+from .settings import (
+    ADDITION_EVIDENCE,
+    ANCHOR_NEIGHBORS,
+    ANCHORS,
+    CALIBRATION_EVIDENCE,
+    COEFFICIENT_RIDGE,
+    GAIN_BOUND,
+    LEAST_GAIN,
+    MOST_SHRINKING,
+    NEWTON_STEPS,
+)
+from .trial import Trial
+
+
+def is_all_default(model: Model) -> bool:
+    return is_default(model.kernel, "outputscale") and is_default(model.likelihood.noise_covar, "noise")
+
+
+@torch.no_grad()
+def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
+    """Returns the factor by which the kernel and the noise were scaled together, which moves no mean.
+
+    The hyperparameters come from a coarser approximation than the predictions do, and that undoes its bias.
+    """
+    model.local_variance = None
+    noise = model.likelihood.noise_covar
+    if not (model.kernel.raw_outputscale.requires_grad and noise.raw_noise.requires_grad):
+        return 1.0
+    held = trial.errors(posterior).z_squares
+    mean = float(held.mean())
+    if not mean > 0:
+        return 1.0
+    factor, doubt = max(mean, MOST_SHRINKING), float(held.mean(1).std()) / mean / len(held) ** 0.5
+    if (
+        abs(math.log(factor)) < CALIBRATION_EVIDENCE * doubt
+        or factor * noise.noise <= noise.raw_noise_constraint.offset
+    ):
+        factor = 1.0
+    anchors = trial.left_out_errors(trial.with_count(posterior, ANCHOR_NEIGHBORS), ANCHORS).z_squares
+    anchors = anchors / anchors.mean(0).clamp_min(1e-300)
+    x = trial.kept.x[: len(anchors)]
+    scale = LocalScale(trial.state.covariance.embed(x), anchors, anchors.new_zeros(0))
+    coefficients = _coefficients(scale.terms(trial.state.covariance.embed(trial.held.x)), held / factor)
+    coefficients = model.processes.from_first(coefficients)
+    if coefficients.any():
+        squares = torch.cat([anchors, held / held.mean(0).clamp_min(1e-300)])
+        model.local_variance = LocalVariance(torch.cat([x, trial.held.x]), squares.float(), coefficients)
+    propose(model.kernel, "outputscale", factor * model.kernel.outputscale)
+    propose(noise, "noise", factor * noise.noise)
+    return factor
+
+
+def _coefficients(terms: Tensor, squares: Tensor) -> Tensor:
+    """For each output, those under which the held-back rows' `squares` (q x t) are likeliest; zeros if that does not
+    pay. The problem is a gamma regression on the `terms` (q x t x k), which is convex."""
+    terms, squares = terms.transpose(0, 1), squares.T[..., None] + FLOOR
+    ridge = COEFFICIENT_RIDGE * torch.eye(terms.shape[2], dtype=terms.dtype, device=terms.device)
+    coefficients = terms.new_zeros(len(terms), terms.shape[2], 1)
+    for _ in range(NEWTON_STEPS):
+        ratio = squares / (terms @ coefficients).exp()
+        curvature = terms.mT @ ((ratio + 1) / 2 * terms) + ridge
+        step = torch.linalg.solve_ex(curvature, terms.mT @ (ratio - 1) - ridge @ coefficients).result
+        coefficients += step / (terms @ step).abs().amax(1, keepdim=True).clamp_min(1)
+    logs, level = terms @ coefficients, squares.mean(1, keepdim=True)
+    gains = (level.log() + squares / level - logs - squares / logs.exp())[..., 0] / 2
+    # One wild row can make a real gain look doubtful, so the evidence is read from gains within bounds.
+    doubt = gains.clamp(-GAIN_BOUND, GAIN_BOUND).std(1) / gains.shape[1] ** 0.5
+    useful = gains.mean(1) > (ADDITION_EVIDENCE * doubt).clamp_min(LEAST_GAIN) + terms.shape[2] / gains.shape[1]
+    return coefficients[..., 0] * useful[:, None]

@@ -1,0 +1,88 @@
+"""The default kernel: a Matern kernel that can grow a geometry and a learned smoothness."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import MaternKernel
+from torch import Tensor, nn
+
+from .._pickling import pickled_by_name
+from .geometry import Geometry
+
+ORDERS = (0.5, 1.5, 2.5)
+MINOR_SHARE = 0.1  # Where the other orders start: small, but with a gradient to grow by.
+FIRST_RATIO = 8.0  # Of the long scale to the lengthscale.
+RATIO_SPAN = 4.0  # The log ratio stays within this of its start, beyond which the term is a constant or noise.
+
+
+@pickled_by_name
+class Smoothness(nn.Module):
+    """A learned blend of the Matern orders 1/2, 3/2 and 5/2, and of an exponential with a range of its own.
+
+    The exponential lets a field be smooth between neighbours and still rough across a gap.
+
+    Args:
+        nu: The order that has most of the variance at the start.
+    """
+
+    def __init__(self, nu: float = 1.5) -> None:
+        super().__init__()
+        shares = [1.0 if order == nu else MINOR_SHARE for order in ORDERS] + [MINOR_SHARE]
+        self.raw_shares = nn.Parameter(torch.tensor(shares, dtype=torch.float64, device="cpu").log())
+        self.raw_ratio = nn.Parameter(torch.zeros(1, dtype=torch.float64, device="cpu"))
+
+    @property
+    def shares(self) -> Tensor:
+        """Of the variance: the three orders, and then the exponential."""
+        return self.raw_shares.softmax(0)
+
+    @property
+    def ratio(self) -> Tensor:
+        """The exponential's range over the others'."""
+        return FIRST_RATIO * (RATIO_SPAN * (self.raw_ratio / RATIO_SPAN).tanh()).exp()
+
+    def coefficients(self, scale: Tensor | float = 1.0) -> Tensor:
+        """c in `exp(-r) (c0 + c1 r + c2 r^2) + c3 exp(-c4 r)`, for a variance of `scale`."""
+        first, second, third, long = self.shares * scale
+        return torch.stack([first + second + third, second + third, third / 3, long, 1 / self.ratio[0]])
+
+
+@pickled_by_name
+class FlexibleMatern(MaternKernel):
+    """GPyTorch's `MaternKernel`, with two optional parts. `SparseGP.fit` adds them to its default kernel if they pay.
+
+    Args:
+        nu: The order, when there is no `smoothness`. Distances are `sqrt(2 nu)` times those in lengthscales.
+        geometry: Applied to the inputs first.
+        smoothness: Takes the place of the fixed order.
+        **options: As in `MaternKernel`.
+    """
+
+    def __init__(
+        self, nu: float = 1.5, geometry: Geometry | None = None, smoothness: Smoothness | None = None, **options: Any
+    ) -> None:
+        super().__init__(nu, **options)
+        self.geometry, self.smoothness = geometry, smoothness
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if self.geometry is not None:
+            x1, x2 = map(self.geometry.frozen(), (x1, x2))
+        if self.smoothness is None:
+            return super().forward(x1, x2, diag=diag, **params)
+        centre = x1.detach().mean(-2, keepdim=True)
+        a, b = ((x - centre) * math.sqrt(2 * self.nu) / self.lengthscale for x in (x1, x2))
+        r, c = self.covar_dist(a, b, diag=diag, **params), self.smoothness.coefficients()
+        return (-r).exp() * (c[0] + r * (c[1] + r * c[2])) + c[3] * (-c[4] * r).exp()
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        """Take on the parts that the state has."""
+        like, centre = self.raw_lengthscale, state_dict.get(prefix + "geometry.centre")
+        if prefix + "raw_lengthscale" in state_dict:
+            if centre is None or self.geometry is None:
+                self.geometry = None if centre is None else Geometry(centre[None]).to(like)
+            if prefix + "smoothness.raw_shares" not in state_dict:
+                self.smoothness = None
+            elif self.smoothness is None:
+                self.smoothness = Smoothness().to(like)
+        super()._load_from_state_dict(state_dict, prefix, *args)

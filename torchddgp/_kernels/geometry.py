@@ -1,0 +1,112 @@
+"""A learned change of coordinates: a monotone warp of each column, and a linear map across them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._compiled import loops
+from .._compiled.library import serves
+from .._data.moments import Moments
+from .._data.processes import Processes
+from .._inputs import Array, as_points
+from .._linalg.autograd import first_order_only
+from .._pickling import pickled_by_name
+from .._runtime import Random
+
+# Eighths of the rows, and a piece for each tail, which can then shrink alone.
+KNOT_LEVELS = (0, 0.01, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.99, 1)
+KNOT_ROWS = 2**13
+FULL_MAP_COLUMNS = 48  # With more, the map is the identity plus a matrix of `MAP_RANK`, so its cost stays linear.
+MAP_RANK = 16
+
+
+@pickled_by_name
+class CoordinateMap(NamedTuple):
+    """A `Geometry` at fixed values. It takes columns in their units, and gives them centred."""
+
+    centre: Tensor  # d
+    unit: Tensor  # d
+    knots: Tensor  # d x (p - 1)
+    slopes: Tensor  # d x p
+    intercepts: Tensor  # d x p
+    left: Tensor  # d x r
+    right: Tensor  # r x d
+
+    def __call__(self, x: Tensor) -> Tensor:
+        given = ((x - self.centre) / self.unit).reshape(-1, len(self.unit))
+        if serves(given, self.slopes) and not given.requires_grad:
+            warped = _CompiledWarp.apply(given, self.knots, self.slopes, self.intercepts)
+        else:
+            pieces = torch.searchsorted(self.knots.contiguous(), given.detach().T.contiguous())
+            warped = torch.addcmul(self.intercepts.gather(1, pieces).T, self.slopes.gather(1, pieces).T, given)
+        mixed = warped if len(self.right) == 0 else warped @ self.left
+        return (torch.addmm(warped, mixed, self.right if len(self.right) else self.left) * self.unit).view(x.shape)
+
+
+class _CompiledWarp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, knots: Tensor, slopes: Tensor, intercepts: Tensor) -> Tensor:
+        ctx.save_for_backward(x, knots)
+        return loops.warp(x, knots, slopes, intercepts)
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, knots = ctx.saved_tensors
+        return None, None, *loops.warp_backward(x, knots, grad)
+
+
+@pickled_by_name
+class Geometry(nn.Module):
+    """Learned coordinates for any kernel: `SparseGP(x, y, kernel=..., feature_extractor=Geometry(x))`.
+
+    Each column goes through an increasing piecewise-linear map with knots at its quantiles, and then all go through
+    one linear map. Beyond the data a column keeps its average slope. It maps ... x d to ... x d in the same units,
+    and starts as the identity. `SparseGP.fit` changes it only if that pays on held-back rows.
+
+    Args:
+        train_x: n x d inputs, from which the knots are read.
+        unit: The d lengths over which the columns are comparable. By default their spreads.
+    """
+
+    centre: Tensor
+    unit: Tensor
+    knots: Tensor
+
+    def __init__(self, train_x: Array, unit: Tensor | None = None) -> None:
+        super().__init__()
+        x = as_points(train_x, "train_x").detach()
+        columns, ordered = x.shape[1], x[:: max(1, len(x) // KNOT_ROWS)].double().sort(0).values
+        knots = ordered[[round(level * (len(ordered) - 1)) for level in KNOT_LEVELS]]
+        knots[0], knots[-1] = x.aminmax(dim=0)
+        self.register_buffer("centre", knots[len(knots) // 2].clone())
+        self.register_buffer("unit", Moments.of_inputs(x, x, Processes()).spread if unit is None else unit.clone())
+        self.register_buffer("knots", ((knots - self.centre) / self.unit).T.contiguous())
+        self.log_scales = nn.Parameter(knots.new_zeros(columns, 1))
+        self.log_slopes = nn.Parameter(knots.new_zeros(columns, len(knots) - 1))
+        rank = MAP_RANK if columns > FULL_MAP_COLUMNS else 0
+        self.left = nn.Parameter(knots.new_zeros(columns, rank or columns))
+        # With both factors at zero, neither would have a gradient.
+        directions = Random(0, x.device).uniform(rank, columns) - 0.5
+        self.right = nn.Parameter(directions / directions.norm(dim=1, keepdim=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.centre + self.frozen()(x)).to(x.dtype)
+
+    def frozen(self) -> CoordinateMap:
+        """The map at the present values, with their gradients."""
+        average = self.log_slopes.mean(1, keepdim=True)
+        slopes = (self.log_scales + torch.cat([average, self.log_slopes, average], 1)).exp()
+        # Pieces are joined outwards from the median, so an absurd value at one end costs the others no digits.
+        count = self.knots.shape[1]
+        places = torch.arange(count + 1, device=slopes.device)
+        below = places[:count, None] < places
+        sides = below.to(slopes.dtype) - (places[:count, None] <= count // 2).to(slopes.dtype)
+        intercepts = ((slopes[:, :-1] - slopes[:, 1:]) * self.knots) @ sides
+        return CoordinateMap(self.centre, self.unit, self.knots, slopes, intercepts, self.left, self.right)
+
+    def roughness(self) -> tuple[Tensor, Tensor]:
+        """How far the warps, and the linear map, are from the identity: two sums of squares."""
+        mixing = ((self.left.T @ self.left) * (self.right @ self.right.T)).sum() if len(self.right) else None
+        return self.log_slopes.square().sum(), self.left.square().sum() if mixing is None else mixing

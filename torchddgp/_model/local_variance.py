@@ -1,0 +1,25 @@
+"""The part of the default model that lets its variances follow x."""
+
+from torch import Tensor, nn
+
+from .._kernels.covariance import Covariance
+from .._pickling import pickled_by_name
+from .._prediction.local_scale import LocalScale
+
+
+@pickled_by_name
+class LocalVariance(nn.Module):
+    """Some training inputs (m x d), their squared left-out z-scores (m x t), and the coefficients of a `LocalScale`."""
+
+    anchors: Tensor
+    squares: Tensor
+    coefficients: Tensor
+    NAMES = ("anchors", "squares", "coefficients")
+
+    def __init__(self, *parts: Tensor) -> None:
+        super().__init__()
+        for name, part in zip(self.NAMES, parts, strict=True):
+            self.register_buffer(name, part.detach().clone())
+
+    def frozen(self, covariance: Covariance) -> LocalScale:
+        return LocalScale(covariance.embed(self.anchors), self.squares.double(), self.coefficients.double())

@@ -1,0 +1,80 @@
+"""Several outputs, modelled in groups: each group shares its hyperparameters and its work."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._data.observations import Observations
+from .._data.processes import Processes
+from .._errors import warn_accuracy
+from .._pickling import pickled_by_name
+from .._prediction.predictor import Latent
+from .model import Model
+from .sizes import Setup
+
+NAMED_ROWS = 20
+
+
+@pickled_by_name
+class GroupedModel(Model):
+    """The model of the first output's group, which holds the models of the other groups."""
+
+    _others: nn.ModuleList
+
+    def __init__(self, rows: Observations, setup: Setup, processes: Processes) -> None:
+        super().__init__(rows, setup, processes)
+        self._others = nn.ModuleList()
+
+    @property
+    def groups(self) -> list[Model]:
+        return [self, *self._others]  # type: ignore[list-item]
+
+    def regroup(self, others: Sequence[Model]) -> None:
+        self._others = nn.ModuleList(others)
+
+    def split(self, groups: Sequence[Sequence[int]]) -> None:
+        """Into these groups of outputs, the first of which has output 0. All start from the present modules."""
+        if [group.outputs for group in self.groups] != [list(group) for group in groups]:
+            self.regroup([self.copy_for(group) for group in groups[1:]])
+            self.restrict(groups[0])
+
+    def side_by_side(self, parts: Sequence[Tensor], dim: int = -1) -> Tensor:
+        """One part from each group, joined along `dim` in the order of the outputs."""
+        if len(parts) == 1:
+            return parts[0]
+        outputs = torch.tensor([output for group in self.groups for output in group.outputs], device=parts[0].device)
+        return torch.cat(list(parts), dim).index_select(dim, outputs.argsort())
+
+    def joined(self, parts: Sequence[Latent]) -> Latent:
+        return Latent(*map(self.side_by_side, zip(*parts, strict=True)))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        for other in self.groups[1:]:  # Or each would keep a converted copy of the rows.
+            other.replace_rows(replace(self.given, known_noise=None))
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        if prefix + "_counts" in state_dict:
+            names = [f"{prefix}_others.{place}._outputs" for place in range(self.given.y.shape[1])]
+            groups = [state_dict[name].tolist() for name in (prefix + "_outputs", *names) if name in state_dict]
+            outputs = list(range(self.given.y.shape[1]))
+            if groups and sorted(output for group in groups for output in group) != outputs:
+                raise ValueError(f"the state is for the outputs {groups}, but the model has {len(outputs)}")
+            self.split(groups or [outputs])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def warn_of_wild_rows(groups: Sequence[Model], since: int = 0) -> None:
+    wild = sorted({row for group in groups for row in group.wild.tolist() if row >= since})
+    if wild:
+        named = ", ".join(map(str, wild[:NAMED_ROWS])) + (
+            f" and {len(wild) - NAMED_ROWS} more" * (len(wild) > NAMED_ROWS)
+        )
+        warn_accuracy(
+            f"y has wild values in rows {named}: they are far from all others, and their neighbours do not confirm "
+            "them, so those rows are left out. Correct or drop them, or pass a likelihood of your own to keep them"
+        )

@@ -1,0 +1,56 @@
+"""Finding wild targets, such as 9999 for "missing": far from all other values, and unlike their own neighbours."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._data.observations import Observations
+from .._data.processes import Processes
+from .._selection.distances import centred
+from .._selection.neighbors import search_among
+
+BULK = (0.05, 0.95)  # Quantiles of y, whose distance is the unit of deviation. So at most a twentieth can be wild.
+LEAST_DEVIATION = 2.0  # 6.6 standard deviations of a normal y.
+GAP = 1.5  # No deviation lies within this factor below the wild ones. A heavy tail has no such gap.
+BINS_FOR_EACH_GAP = 4
+WITNESSES = 8  # Neighbours, which confirm a peak if enough of them have `CONFIRMING` of its deviation.
+CONFIRMING = 0.25
+FALSE_CONFIRMATIONS = 0.01  # Expected among all wild values, since one that stays does great harm.
+LEAST_ROWS = 20
+SAMPLE_ROWS = 2**14
+
+
+@torch.no_grad()
+def wild_rows(rows: Observations, spread: Tensor, processes: Processes, seed: int) -> Tensor:
+    """This process's rows with a wild value in any output, ascending. `spread` is that of the columns of x."""
+    found = [torch.zeros(0, dtype=torch.long, device=rows.x.device)]
+    sample = processes.sample([rows.y], SAMPLE_ROWS, seed)[0].double()
+    if len(sample) < LEAST_ROWS:
+        return found[0]
+    low, middle, high = sample.quantile(sample.new_tensor([BULK[0], 0.5, BULK[1]]), 0, interpolation="nearest")
+    for output in (high > low).nonzero()[:, 0].tolist():
+        deviation = (rows.y[:, output] - middle[output]).double() / (high - low)[output]
+        suspects = (deviation.abs() > _edge_of_the_rest(deviation.abs(), processes)).nonzero()[:, 0]
+        if len(suspects):
+            found.append(suspects[~_confirmed(rows.x, spread, deviation, suspects)])
+    return torch.cat(found).unique()
+
+
+def _edge_of_the_rest(sizes: Tensor, processes: Processes) -> float:
+    """A size in the first gap that lies far enough out."""
+    step, first, count = math.log(GAP) / BINS_FOR_EACH_GAP, LEAST_DEVIATION / GAP, 1000
+    bins = ((sizes[sizes > first] / first).log() / step).clamp_max(count - 1).long()
+    filled = processes.total(torch.bincount(bins, minlength=count + BINS_FOR_EACH_GAP)) > 0
+    empty = ~filled.unfold(0, BINS_FOR_EACH_GAP, 1).any(1)
+    return first * math.exp(step * (int(empty.byte().argmax()) + 1))
+
+
+def _confirmed(x: Tensor, spread: Tensor, deviation: Tensor, suspects: Tensor) -> Tensor:
+    count = min(WITNESSES, len(x) - 1)
+    points = centred(x).div_(spread)
+    near = search_among(points)(points[suspects], count + 1)
+    agreeing = ((deviation[near] / deviation[suspects, None] > CONFIRMING) & (near != suspects[:, None])).sum(1)
+    share = len(suspects) / len(x)
+    chance = [len(suspects) * math.comb(count, needed) * share**needed for needed in range(1, count + 1)]
+    return agreeing > sum(expected > FALSE_CONFIRMATIONS for expected in chance)

@@ -1,0 +1,58 @@
+"""A factor on the variances that follows how wrong the model is on nearby training rows."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._runtime import ordinary_tensors, row_chunks
+from .._selection.neighbors import Search, search_among
+
+COUNTS = (6, 20, 64)  # The neighbourhoods whose errors are averaged. A few rows react, and many are steady.
+FLOOR = 1e-3  # Added to each average, since a run of zero errors proves no less than this.
+REACH = 2.0  # An anchor counts up to about this many times the radius of its own neighbourhood.
+
+
+@dataclass(frozen=True)
+class LocalScale:
+    """The log factor is linear in the logs of those averages, and fades to zero away from the anchors."""
+
+    points: Tensor  # m x d', the anchors in the kernel's coordinates
+    squares: Tensor  # m x t, their squared left-out z-scores
+    coefficients: Tensor  # t x (1 + len(COUNTS))
+
+    @functools.cached_property
+    def _search(self) -> Search:
+        return search_among(self.points, 0)
+
+    @functools.cached_property
+    def _radii(self) -> Tensor:
+        """From each anchor to the edge of its smallest neighbourhood."""
+        with ordinary_tensors():
+            return (self.points[self._search(self.points, COUNTS[0] + 1)[:, -1]] - self.points).norm(dim=1)
+
+    def __call__(self, points: Tensor, left_out: bool = False) -> Tensor:
+        """q x t factors, differentiable in the points. If they are `left_out`, an anchor at a point is not used."""
+        return (self.terms(points, left_out) * self.coefficients).sum(2).exp()
+
+    def terms(self, points: Tensor, left_out: bool = False) -> Tensor:
+        """q x t x (1 + len(COUNTS))."""
+        parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]) // 4, points.device)
+        return torch.cat([self._terms(points[part], left_out) for part in parts])
+
+    def _terms(self, points: Tensor, left_out: bool) -> Tensor:
+        near = self._search(points.detach(), COUNTS[-1] + 1 + left_out)
+        if left_out:
+            itself = (self.points[near[:, 0]] - points).norm(dim=1) <= 1e-6 * self._radii[near[:, 0]]
+            near = torch.where(itself[:, None], near[:, 1:], near[:, :-1])
+        distances = (self.points[near] - points[:, None]).square().sum(2)
+        # A weight reaches zero as its anchor leaves the neighbourhood, so the factor has no steps.
+        edges = torch.stack([distances[:, count] for count in COUNTS], 1)[..., None] * (1 + 1e-6) + 1e-300
+        weights = (1 - distances[:, None] / edges).clamp_min(0)
+        weights = weights / weights.sum(2, keepdim=True)
+        logs = (weights @ self.squares[near] + FLOOR).log().mT
+        excess = distances / (REACH * self._radii[near]).square().clamp_min(1e-300)
+        presence = (weights[:, 0] * (-excess.clamp_max(20).square()).exp()).sum(1)
+        return pad(logs, (1, 0), value=1.0) * presence[:, None, None]

@@ -32,7 +32,8 @@ class EmbeddedRows(NamedTuple):
     ) -> "EmbeddedRows":
         points = covariance.embed(x)
         noise = effective_noise(noise, covariance.diagonal(points))
-        return cls(points, torch.cat([features(covariance, points), residual], 1), noise)
+        vectors = torch.cat([features(covariance, points), residual], 1) if len(features.points) else residual
+        return cls(points, vectors, noise)
 
     def take(self, sets: Tensor) -> "EmbeddedRows":
         return EmbeddedRows(*(part.index_select(0, sets.flatten()).unflatten(0, sets.shape) for part in self))

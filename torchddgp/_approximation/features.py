@@ -26,6 +26,8 @@ class FeatureMap:
 
     @classmethod
     def of(cls, covariance: Covariance, landmarks: Tensor, skeleton: Tensor | None = None) -> "FeatureMap":
+        if not len(landmarks):
+            return cls(*[landmarks.new_zeros(0, 0, dtype=torch.float64)] * 3)
         points = covariance.embed(landmarks if skeleton is None else torch.cat([skeleton, landmarks]))
         gram = covariance.gram(points)
         # As noise on the landmarks' values, the nugget leaves the bound a bound.
@@ -43,10 +45,13 @@ class FeatureMap:
 
     def __call__(self, covariance: Covariance, points: Tensor) -> Tensor:
         """n x m for embedded points."""
+        if not len(self.points):
+            return points[:, :0]
         require_memory(2 * len(points) * len(self.points), "the table of features", "lower rank", points.device)
         chunks = row_chunks(len(points), 2 * len(self.points), points.device, least=512)
         parts = points.split(chunks[0].stop) if chunks else [points]
-        return torch.cat([covariance.cross(part, self.points) @ self.whitening for part in parts])
+        features = [covariance.cross(part, self.points) @ self.whitening for part in parts]
+        return features[0] if len(features) == 1 else torch.cat(features)
 
     def explained(self, gram: Tensor) -> Tensor:
         """From the Gram matrix of some rows' features, their prior variance less the variance of their error."""

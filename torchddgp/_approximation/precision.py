@@ -30,6 +30,6 @@ def neighbor_dtype(covariance: Covariance, features: FeatureMap, x: Tensor, nois
 
 def _dtype(covariance: Covariance, features: FeatureMap, growth: Tensor) -> torch.dtype:
     """`growth` is that of rounding errors, for a prior variance of one."""
-    scale = covariance.diagonal(features.points)[0]
+    scale = covariance.diagonal(features.points.new_zeros(1, 1))[0]
     safe = (torch.finfo(torch.float32).eps * scale * growth < FLOAT32_ERROR) & (scale.log().abs() < 20)
     return torch.float32 if safe else torch.float64

@@ -3,33 +3,42 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import torch
+from torch import nn
 
+from .._data.observations import Observations
 from .._kernels.covariance import Covariance
 from .._kernels.flexible import FlexibleMatern, Smoothness
 from .._kernels.fused import unscaled
 from .._kernels.geometry import Geometry
 from .._kernels.snapshot import twin_of
 from .._model.defaults import is_default
+from .._model.likelihoods import noise_model
 from .._model.model import Model
 from .._progress import LOGGER, Progress
-from .fitter import Fitter
-from .geometry import GeometryTraining
-from .settings import LEAST_GEOMETRY_ROWS, LEAST_LIKELIHOOD_GAIN, NEGLIGIBLE, SMOOTHNESS_NATS
-from .trial import kept_count, pays, quick_errors
+from .calibration import scale_variances
+from .error_training import LocalErrors, train_geometry, train_smoothness
+from .parameters import propose
+from .settings import LEAST_ROWS_TO_GROW, NEGLIGIBLE
+from .trial import Errors, gains, kept_count, pays, quick_errors, with_gaps_held_back
 
 
 @contextlib.contextmanager
-def _on_trial(model: Model) -> Iterator[Callable[[], None]]:
-    """The model's parameters and parts return to what they were, unless the block calls what this yields."""
+def _on_trial(model: Model) -> Iterator[Callable[[bool], bool]]:
+    """The model's parameters and parts return to what they were, unless the block passes `True` to what this yields."""
     base = unscaled(model.kernel)
     parts = {name: getattr(base, name) for name in ("geometry", "smoothness") if type(base) is FlexibleMatern}
     values = [(part, part.detach().clone()) for part in model.parameters() if part is not model.landmarks]
-    kept: list[bool] = []
+    kept = False
+
+    def keep(verdict: bool) -> bool:
+        nonlocal kept
+        kept = verdict
+        return verdict
+
     try:
-        yield lambda: kept.append(True)
+        yield keep
     finally:
         if not kept:
             for name, part in parts.items():
@@ -44,53 +53,60 @@ def can_grow(model: Model) -> bool:
     return default and model.setup.options.neighbors != 0 and model.feature_extractor is None
 
 
-def try_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress) -> None:
-    """The default kernel's, or one that the user has put in the kernel or before it."""
-    base, rows = unscaled(model.kernel), fitter.rows
-    before = isinstance(model.feature_extractor, Geometry)
+def try_geometry(model: Model, rows: Observations, effort: float, progress: Progress) -> bool:
+    """The default kernel's, or one that the user has put in the kernel or before it. Whether it was kept."""
+    base, before = unscaled(model.kernel), isinstance(model.feature_extractor, Geometry)
     geometry = model.feature_extractor if before else getattr(base, "geometry", None)
-    if len(rows) < LEAST_GEOMETRY_ROWS or not (isinstance(geometry, Geometry) or can_grow(model)):
-        return
-    if geometry is not None and not any(part.requires_grad for part in geometry.parameters()):
-        return
-    old = quick_errors(model, rows)
-    if (old.squares.mean(0).sqrt() < NEGLIGIBLE * model.target_moments.spread).all():
-        return
+    trainable = geometry.log_slopes.requires_grad if isinstance(geometry, Geometry) else can_grow(model)
+    if not trainable or len(rows) < LEAST_ROWS_TO_GROW or _is_negligible(old := quick_errors(model, rows), model):
+        return False
     with _on_trial(model) as keep:
         kept = rows[: kept_count(len(rows))]
-        if geometry is None:
-            geometry = base.geometry = Geometry(kept.x, base.lengthscale[0].detach().double()).to(base.lengthscale)
+        if not isinstance(geometry, Geometry):
+            geometry = base.geometry = Geometry(kept.x, base.lengthscale[0].double()).to(base.lengthscale)
         twin = copy.deepcopy(geometry).to(rows.x.device, torch.float64)
-        plain = twin_of(model.kernel, {} if before else {id(geometry): None})
-        state = replace(model.hyperparameters(), covariance=Covariance(plain, model.reference))
-        training = GeometryTraining(twin, state, kept, model.setup.seed)
-        training.run(effort, progress)
-        for parameter, value in zip(geometry.parameters(), twin.parameters(), strict=True):
-            parameter.copy_(model.processes.from_first(value.detach()))
-        fitter.refine(afresh=True)
+        plain = Covariance(twin_of(model.kernel, {} if before else {id(geometry): None}), model.reference)
+        errors = LocalErrors(model.hyperparameters(), kept, model.setup.seed)
+        train_geometry(errors, twin, plain, effort, progress)
+        _take(model, geometry, twin, errors)
         new = quick_errors(model, rows)
-        LOGGER.debug(
-            f"geometry {old.squares.mean().sqrt() / model.target_moments.spread.mean():.4f} {new.squares.mean().sqrt() / model.target_moments.spread.mean():.4f} dens {(old.density() - new.density()).mean():.3f} {pays(new, old)}"
-        )
-        if pays(new, old):
-            keep()
-            return
-    fitter.resume()
+        LOGGER.debug("geometry: gains %s", [round(float(part.mean()), 3) for part in gains(new, old)])
+        return keep(pays([new], [old]))
 
 
-def try_smoothness(model: Model, fitter: Fitter) -> None:
-    """Judged by the likelihood of fresh terms, which unlike scattered test rows also span the gaps."""
-    base = unscaled(model.kernel)
-    if not can_grow(model) or base.smoothness is not None or len(fitter.rows) < LEAST_GEOMETRY_ROWS:
-        return
-    loss, terms = fitter.fresh_loss()
-    old = float(model.processes.from_first(loss()))
+def try_smoothness(model: Model, rows: Observations, effort: float) -> bool:
+    """In few columns, data have gaps, so it is trained and judged on gaps as well as on scattered rows."""
+    if not can_grow(model) or len(rows) < LEAST_ROWS_TO_GROW or _is_negligible(old := quick_errors(model, rows), model):
+        return False
+    base, gapped = unscaled(model.kernel), with_gaps_held_back(model, rows)
+    splits = [rows] if gapped is None else [rows, gapped]
+    olds = [old, *(quick_errors(model, split) for split in splits[1:])]
     with _on_trial(model) as keep:
-        base.smoothness = Smoothness(base.nu).to(base.lengthscale)
-        fitter.refine(afresh=True)
-        gain = old - float(model.processes.from_first(loss()))
-        LOGGER.debug(f"smooth {gain:.4f} {base.smoothness.shares.tolist()} {base.smoothness.ratio.item()}")
-        if gain > max(LEAST_LIKELIHOOD_GAIN, SMOOTHNESS_NATS / terms):
-            keep()
-            return
-    fitter.resume()
+        if base.smoothness is None:
+            base.smoothness = Smoothness(base.nu).to(base.lengthscale)
+        twin, state = copy.deepcopy(base.smoothness).double(), model.hyperparameters()
+        errors = LocalErrors(state, rows[: kept_count(len(rows))], model.setup.seed)
+        factor = train_smoothness(errors, twin, state.covariance, gapped is not None, effort)
+        propose(base, "lengthscale", model.processes.from_first(factor) * base.lengthscale)
+        _take(model, base.smoothness, twin, errors)
+        news = [quick_errors(model, split) for split in splits]
+        LOGGER.debug(
+            "smoothness: gains %s",
+            [[round(float(part.mean()), 3) for part in gains(*pair)] for pair in zip(news, olds, strict=True)],
+        )
+        scale_variances(model, float(news[0].z_squares.mean()))
+        return keep(pays(news, olds))
+
+
+def _is_negligible(errors: Errors, model: Model) -> bool:
+    return bool((errors.squares.mean(0).sqrt() < NEGLIGIBLE * model.target_moments.spread).all())
+
+
+def _take(model: Model, part: nn.Module, trained: nn.Module, errors: LocalErrors) -> None:
+    """Give the model what was trained: the first process's, since rounding may have parted them."""
+    for parameter, value in zip(part.parameters(), trained.parameters(), strict=True):
+        parameter.copy_(model.processes.from_first(value.detach()))
+    scale, noise = model.processes.from_first(errors.log_factors.detach()).exp()
+    if hasattr(model.kernel, "outputscale") and (learned := noise_model(model.likelihood)) is not None:
+        propose(model.kernel, "outputscale", scale * model.kernel.outputscale)
+        propose(learned, "noise", scale * noise * learned.noise)

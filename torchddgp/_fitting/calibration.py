@@ -18,11 +18,12 @@ from .settings import (
     CALIBRATION_EVIDENCE,
     COEFFICIENT_RIDGE,
     GAIN_BOUND,
+    GAP_DOUBT,
     LEAST_GAIN,
     MOST_SHRINKING,
     NEWTON_STEPS,
 )
-from .trial import Trial
+from .trial import Trial, quick_errors, with_gaps_held_back
 
 
 def is_all_default(model: Model) -> bool:
@@ -43,11 +44,14 @@ def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
     mean = float(held.mean())
     if not mean > 0:
         return 1.0
-    factor, doubt = max(mean, MOST_SHRINKING), float(held.mean(1).std()) / mean / len(held) ** 0.5
-    if (
-        abs(math.log(factor)) < CALIBRATION_EVIDENCE * doubt
-        or factor * noise.noise <= noise.raw_noise_constraint.offset
-    ):
+    factor, doubt = mean, float(held.mean(1).std()) / mean / len(held) ** 0.5
+    # Local variances fade in a gap, so the overall size is the gaps' wherever that differs.
+    if (gapped := with_gaps_held_back(model, trial.kept)) is not None:
+        in_gaps = float(quick_errors(model, gapped).z_squares.mean())
+        if abs(math.log(in_gaps / mean + 1e-300)) > CALIBRATION_EVIDENCE * GAP_DOUBT:
+            factor, doubt = in_gaps, 0.0
+    factor = max(factor, MOST_SHRINKING)
+    if abs(math.log(factor)) < CALIBRATION_EVIDENCE * doubt or not scale_variances(model, factor):
         factor = 1.0
     anchors = trial.left_out_errors(trial.with_count(posterior, ANCHOR_NEIGHBORS), ANCHORS).z_squares
     anchors = anchors / anchors.mean(0).clamp_min(1e-300)
@@ -58,9 +62,19 @@ def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
     if coefficients.any():
         squares = torch.cat([anchors, held / held.mean(0).clamp_min(1e-300)])
         model.local_variance = LocalVariance(torch.cat([x, trial.held.x]), squares.float(), coefficients)
+    return factor
+
+
+def scale_variances(model: Model, factor: float) -> bool:
+    """Of the default kernel and noise together, unless one is frozen or the noise would pass its floor."""
+    noise = model.likelihood.noise_covar
+    if not (is_all_default(model) and model.kernel.raw_outputscale.requires_grad and noise.raw_noise.requires_grad):
+        return False
+    if not noise.raw_noise_constraint.offset < factor * noise.noise < math.inf:
+        return False
     propose(model.kernel, "outputscale", factor * model.kernel.outputscale)
     propose(noise, "noise", factor * noise.noise)
-    return factor
+    return True
 
 
 def _coefficients(terms: Tensor, squares: Tensor) -> Tensor:
@@ -74,8 +88,8 @@ def _coefficients(terms: Tensor, squares: Tensor) -> Tensor:
         curvature = terms.mT @ ((ratio + 1) / 2 * terms) + ridge
         step = torch.linalg.solve_ex(curvature, terms.mT @ (ratio - 1) - ridge @ coefficients).result
         coefficients += step / (terms @ step).abs().amax(1, keepdim=True).clamp_min(1)
-    logs, level = terms @ coefficients, squares.mean(1, keepdim=True)
-    gains = (level.log() + squares / level - logs - squares / logs.exp())[..., 0] / 2
+    logs = terms @ coefficients
+    gains = (squares - logs - squares / logs.exp())[..., 0] / 2
     # One wild row can make a real gain look doubtful, so the evidence is read from gains within bounds.
     doubt = gains.clamp(-GAIN_BOUND, GAIN_BOUND).std(1) / gains.shape[1] ** 0.5
     useful = gains.mean(1) > (ADDITION_EVIDENCE * doubt).clamp_min(LEAST_GAIN) + terms.shape[2] / gains.shape[1]

@@ -7,20 +7,14 @@ from .._model.model import Model
 from .._model.outputs import GroupedModel, warn_of_wild_rows
 from .._model.sizes import first_choices
 from .._progress import Progress
-from .additions import try_geometry, try_smoothness
+from .additions import can_grow, try_geometry, try_smoothness
 from .fitter import Fitter, sample_pool
+from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY
+from .trial import pays, quick_errors
 from .tuning import tune
 
-STAGES = {
-    "outputs": 0,
-    "starts": 2,
-    "geometry": 4,
-    "smoothness": 1,
-    "hyperparameters": 2,
-    "sizes": 2,
-    "variances": 1,
-    "posterior": 0,
-}
+# With their usual shares of the time.
+STAGES = {"starts": 2, "geometry": 5, "hyperparameters": 2, "smoothness": 2, "sizes": 2, "variances": 2, "posterior": 0}
 
 
 @torch.no_grad()
@@ -32,24 +26,27 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
             group.leave_out_wild_rows()
     warn_of_wild_rows(model.groups)
     with Progress("Fitting", shown, STAGES) as progress:
+        begun = _group_outputs(model, effort, progress)
         for place, group in enumerate(model.groups):
-            progress.part(place, len(model.groups))
-            _fit_group(group, effort, progress)
+            progress.part(place + bool(begun), len(model.groups) + bool(begun))
+            _fit_group(group, begun.get(group.outputs[0]), effort, progress)
 
 
-def _fit_group(model: Model, effort: float, progress: Progress) -> None:
+def _fit_group(model: Model, begun: bool | None, effort: float, progress: Progress) -> None:
+    """`begun` is `None` for a model that has not had its starts, and else whether it has had its geometry."""
     pool, choices = sample_pool(model, effort), first_choices(model.setup.options, model.row_count, effort)
     try:
         fitter = Fitter(model, pool, choices, effort, progress)
         progress.stage("starts")
-        fitter.start()
+        if begun is None:
+            fitter.start()
         fitter.refine()
-        progress.stage("geometry")
-        try_geometry(model, fitter, effort, progress)
-        progress.stage("smoothness")
-        try_smoothness(model, fitter)
+        if not begun:
+            _add_geometry(model, fitter, effort, progress)
         progress.stage("hyperparameters")
         fitter.finish()
+        progress.stage("smoothness")
+        try_smoothness(model, fitter.rows, effort)
     finally:
         model.fix_neighbor_metric()
     progress.stage("sizes")
@@ -57,3 +54,50 @@ def _fit_group(model: Model, effort: float, progress: Progress) -> None:
     progress.stage("posterior")
     if sums is not None:
         model.predictor(sums)
+
+
+def _add_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress) -> None:
+    progress.stage("geometry")
+    if try_geometry(model, fitter.rows, effort, progress):
+        fitter.resume()
+        fitter.refine()
+
+
+def _group_outputs(model: GroupedModel, effort: float, progress: Progress) -> dict[int, bool]:
+    """Fit each output alone, roughly. It then joins the first earlier one whose model serves it as well.
+
+    Returns, for the first output of each group that was formed, whether it has had its geometry.
+    """
+    models: list[tuple[Model, list[int]]] = []
+    begun = {}
+    for group in model.groups:
+        outputs = group.outputs
+        if (
+            len(outputs) == 1
+            or not (group.has_default_outputs and can_grow(group))
+            or group.row_count < LEAST_ROWS_TO_GROW
+        ):
+            models.append((group, outputs))
+            continue
+        first, fully = len(models), len(outputs) <= MOST_OUTPUTS_COMPARED_FULLY
+        for place, output in enumerate(outputs):
+            progress.part(place, 2 * len(outputs))
+            progress.stage("starts")
+            alone = group.copy_for([output])
+            choices = first_choices(alone.setup.options, alone.row_count, effort)
+            fitter = Fitter(alone, sample_pool(alone, effort), choices, effort, progress)
+            fitter.start()
+            fitter.refine()
+            if fully:
+                _add_geometry(alone, fitter, effort, progress)
+            own = quick_errors(alone, fitter.rows)
+            for leader, members in models[first:]:
+                if not pays([own], [quick_errors(leader.copy_for([output]), fitter.rows)], LEAST_GAIN_ALONE):
+                    members.append(output)
+                    break
+            else:
+                models.append((alone, [output]))
+                begun[output] = fully
+    if begun:
+        model.regroup(models)
+    return begun

@@ -21,7 +21,6 @@ from .._model.model import Model
 from .._model.sizes import Choices
 from .._progress import Progress
 from .._runtime import Random, column_medians
-from .._selection.neighbors import TREE_DIMENSIONS
 from .calibration import is_all_default
 from .optimizer import LBFGS, Outcome, Rprop
 from .parameters import FreeParameters
@@ -31,14 +30,12 @@ from .settings import (
     CONSTANT_MARGIN,
     COPY_RESOLUTION,
     COPY_SPACING,
-    FRESH_TERMS,
     LANDMARK_CANDIDATES,
     LANDMARK_EVALUATIONS,
     LARGE_SCALE,
     LARGE_SCALE_WEIGHT,
     LAST_STAGE_SETTLED,
     LEAST_ROWS_TO_JUDGE,
-    LOW_DIMENSION_POOL,
     POOL,
     SCALE_PRIOR_WEIGHT,
     SECOND_STAGE_SETTLED,
@@ -54,13 +51,13 @@ Loss = Callable[[], Tensor]
 
 def sample_pool(model: Model, effort: float) -> Observations:
     """The rows that fitting and tuning see, the same on every process."""
-    size = round(max(effort, 1) * (LOW_DIMENSION_POOL if model.rows.x.shape[1] <= TREE_DIMENSIONS else POOL))
+    size = round(max(effort, 1) * POOL)
     rows = model.rows
     return rows.with_columns(model.processes.sample([part.detach() for part in rows.columns], size, model.setup.seed))
 
 
 class Fitter:
-    """The hyperparameters of one model: `start`, `refine` and `finish`, with any additions between the last two."""
+    """The hyperparameters of one model: `start`, `refine` and `finish`, with a geometry between the last two."""
 
     def __init__(self, model: Model, pool: Observations, choices: Choices, effort: float, progress: Progress) -> None:
         self._model, self._effort, self._progress = model, effort, progress
@@ -79,7 +76,10 @@ class Fitter:
         model = self._model
         geometries = [part for part in model.modules() if isinstance(part, Geometry)]
         self._held = [parameter for part in geometries for parameter in part.parameters()]
-        self._free = FreeParameters(model, [*self._held, model.landmarks], self.rows[:SENSITIVITY_ROWS])
+        # A geometry's proportions were trained for the error. Under uneven noise the likelihood would spoil them.
+        base = unscaled(model.kernel)
+        tied = base.raw_lengthscale if is_default(base, "lengthscale") and getattr(base, "geometry", None) else None
+        self._free = FreeParameters(model, [*self._held, model.landmarks], self.rows[:SENSITIVITY_ROWS], tied)
         self._optimizer = LBFGS(self._free.read())
 
     def start(self) -> None:
@@ -94,9 +94,7 @@ class Fitter:
         self._outcome, self._optimizer = min(results, key=lambda result: result[0].loss)
         self._free.write(self._optimizer.point)
 
-    def refine(self, afresh: bool = False) -> None:
-        if afresh:
-            self.resume()
+    def refine(self) -> None:
         self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
 
     def finish(self) -> None:
@@ -105,11 +103,6 @@ class Fitter:
             self._outcome = self._learn_landmarks()
         if self._outcome is not None:
             self._warn_if_doubtful(self._outcome)
-
-    def fresh_loss(self) -> tuple[Loss, int]:
-        """The loss on other terms than the stages see, where there are any; and their number."""
-        stage = replace(self._schedule.second, terms=FRESH_TERMS)
-        return self._stage_loss(stage, self._model.setup.seed + 1), min(FRESH_TERMS, len(self.rows))
 
     def _repeat(self, stage: Stage, settled: float) -> None:
         # With no neighbours, learning the landmarks takes the place of the later stages.
@@ -139,7 +132,7 @@ class Fitter:
             )
 
     @torch.no_grad()
-    def _stage_loss(self, stage: Stage, seed: int | None = None) -> Loss:
+    def _stage_loss(self, stage: Stage) -> Loss:
         """Choose landmarks, terms and neighbours in the kernel's present metric."""
         model, rows, processes = self._model, self.rows, self._model.processes
         count = min(len(rows), round(stage.terms * self._effort))
@@ -151,16 +144,12 @@ class Fitter:
         covariance = model.covariance()
         landmarks = None
         if not stage.moves_landmarks:
+            landmarks = rows.x[:0]
+        if stage.rank and not stage.moves_landmarks:
             landmarks = choose_landmarks(covariance, rows.x[:LANDMARK_CANDIDATES], stage.rank, "d2", model.setup.seed)
         neighbors = min(stage.neighbors, self._neighbors)
         head = max(min(stage.head, len(rows)), neighbors + 1)
-        terms = (
-            head
-            + Random(model.setup.seed if seed is None else seed, rows.x.device)
-            .subset(max(len(rows) - head, 0), count)
-            .sort()
-            .values
-        )
+        terms = head + Random(model.setup.seed, rows.x.device).subset(max(len(rows) - head, 0), count).sort().values
         terms = terms[processes.split(len(terms))]
         if processes.rank == 0:
             terms = torch.cat([torch.arange(min(head, len(rows)), device=terms.device), terms])
@@ -181,9 +170,12 @@ class Fitter:
 
         optimizer.units = self._model.processes.from_first(free.step_units())
         evaluations = max(2, round(stage.evaluations * self._effort**0.5))
+        resting = [parameter.requires_grad_(False) for parameter in self._held if parameter.requires_grad]
         try:
             outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort)
         finally:
+            for parameter in resting:
+                parameter.requires_grad_()
             free.write(optimizer.point)
         require_sound(optimizer.point.new_tensor(outcome.loss), "the loss at the starting values")
         return outcome

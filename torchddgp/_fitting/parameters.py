@@ -54,14 +54,20 @@ def _inverse_softplus(value: Tensor) -> Tensor:
 
 
 class FreeParameters:
-    """Those in `held` are left out. `sample` is a few rows, on which the others' effects are measured."""
+    """Those in `held` are left out. `sample` is a few rows, on which the others' effects are measured.
 
-    def __init__(self, model: Model, held: Sequence[Tensor], sample: Observations) -> None:
+    The entries of `tied` move as one.
+    """
+
+    def __init__(self, model: Model, held: Sequence[Tensor], sample: Observations, tied: Tensor | None = None) -> None:
         self._model, self._sample, self._device = model, sample, sample.x.device
         own = [entry for entry in model.own_parameters() if entry[2].requires_grad and entry[2] not in set(held)]
         scales = {parameter: _scale_for(constraint_of(module, name), self._device) for module, name, parameter in own}
+        if tied is not None and tied in scales:
+            ratios = tied.detach().to(self._device, torch.float64) - tied.detach().mean()
+            scales[tied] = _Scale(lambda free: ratios + free, lambda raw: raw.mean())
         self.parameters, self._scales = list(scales), list(scales.values())
-        self._sizes = [parameter.numel() for parameter in self.parameters]
+        self._sizes = [1 if parameter is tied else parameter.numel() for parameter in self.parameters]
         self._measured = any(
             module is not model and not is_default(module, name[4:]) and not isinstance(module, Smoothness)
             for module, name, _ in own
@@ -89,7 +95,7 @@ class FreeParameters:
             point = point.masked_scatter(self._in_mean, self._mean_origin + self._mean_axes @ point[self._in_mean])
         raws = []
         for parameter, scale, part in zip(self.parameters, self._scales, point.split(self._sizes), strict=True):
-            raws.append(scale.to_raw(part.view(parameter.shape)))
+            raws.append(scale.to_raw(part.view(parameter.shape if len(part) == parameter.numel() else ())))
             with torch.no_grad():
                 parameter.copy_(raws[-1])
         return raws

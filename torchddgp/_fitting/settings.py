@@ -3,8 +3,7 @@
 from .._model.sizes import Choices
 
 # The sample.
-POOL = 2**16  # Rows that terms and their neighbours come from. More changed no hyperparameter that matters.
-LOW_DIMENSION_POOL = 2**18  # A search in few columns is cheap, and their fine scale needs dense rows.
+POOL = 2**18  # Rows that terms and their neighbours come from. Fine scales show only among dense rows.
 LANDMARK_CANDIDATES = 4096  # For a stage's few landmarks.
 COPY_RESOLUTION = 1e-4  # Of a column's deviation. Inputs closer than this may be copies that were rounded differently,
 COPY_SPACING = 0.05  # if they are also this share of the spacing that a line of all the rows would have.
@@ -39,25 +38,47 @@ HELD_BACK = 3000  # Enough to tell a gain of a percent.
 HELD_BACK_SHARE = 0.2
 DEGREES = 4.0  # Of the Student density that judges and trains, so that heavy tails do not steer.
 QUICK_SIZES = Choices(rank=48, neighbors=12, prediction_neighbors=40)
+QUICK_TERMS = 12000
 QUICK_EXACT_ROWS = 1000
 
-# Additions to the default model. Gains are in nats a row, or about that share of the RMSE.
-LEAST_GAIN = 0.01
-ADDITION_EVIDENCE = 1.5  # Standard errors.
-LEAST_GEOMETRY_ROWS = 100
-FRESH_TERMS = 8000
-LEAST_LIKELIHOOD_GAIN = 0.002
-SMOOTHNESS_NATS = 5.0  # In all: more than its four parameters gain by chance.
+# Gaps, which are held back as well as scattered rows.
+GAP_COLUMNS = 4  # In more, every point is at an edge and a gap is nothing special.
+LEAST_ROWS_FOR_GAPS = 2000
+GAP_SIZES = (100, 1500)  # Rows.
+GAP_SHARE = 0.12  # Of the cells of each size.
+FEWEST_CELLS = 60
 
-# Training a geometry.
-GEOMETRY_NEIGHBORS = 23
-GEOMETRY_BATCH = 256
-GEOMETRY_ROUNDS = 8  # Each finds the neighbours again.
-STEPS_FOR_EACH_ROUND = 25
-GEOMETRY_RATE = 0.05
-MAP_RATE = 1.5  # Over the root of the columns, since they all add to each coordinate.
-WARP_PRIOR = 1.0  # Nats for a squared log slope,
-MAP_PRIOR = 2.0  # and for a squared entry of the map.
+# Additions to the default model. Gains are in nats a row, or about that share of the RMSE.
+LEAST_ROWS_TO_GROW = 100
+LEAST_GAIN = 0.01
+DENSITY_WEIGHT = 0.3  # Beside the error's: local variances will mend the density, and nothing mends the error.
+ADDITION_EVIDENCE = 1.0  # Standard errors.
+LEAST_GAIN_ALONE = (
+    0.002  # For an output to have its own model. Under much noise, this is a tenth of the function's error.
+)
+MOST_OUTPUTS_COMPARED_FULLY = 4  # With more, outputs are compared before they have a geometry, which takes longest.
+
+# Training them.
+TRAINED_ROWS = 2**17
+BATCH = 256
+ADAM_RATES = (0.1, 0.01)  # Of its two running means. The runs are short, so the second is quicker than usual.
+LEVEL_RATE = 0.1  # Of the running mean squared error, which makes the loss free of units.
+LINEAR_BEYOND = 30.0  # Times that level, a squared error counts only linearly.
+GEOMETRY_NEIGHBORS = 15  # With the row itself, a whole number of vectors. 23 gained a percent, on one set of nine.
+GEOMETRY_ROUNDS = 5
+STEPS_FOR_EACH_ROUND = 36
+GEOMETRY_DENSITY = 0.1  # The density alone raised the error by up to a fifth.
+GEOMETRY_RATE = 0.045
+MAP_RATE = 0.7  # Over the root of the columns, since they all add to each coordinate.
+WARP_PRIOR = 8.0  # Nats for a squared log slope, and for a squared entry of the map.
+MAP_PRIOR = 20.0  # With a tenth of these, sets of a few hundred rows were made worse.
+SMOOTHNESS_NEIGHBORS = 23
+SMOOTHNESS_STEPS = 40
+SMOOTHNESS_DENSITY = 0.2
+SMOOTHNESS_RATE = 0.2
+GAP_BATCH = 64
+GAP_DRAWS = 2
+GAP_TRAINING_NEIGHBORS = 47
 
 # Sizes.
 SCORED_ROWS = 640
@@ -70,6 +91,7 @@ FIRST_WIDENING = 128  # A long step, since a few hundred rows cannot show a smal
 LEAST_CALIBRATED_ROWS = 400
 MOST_SHRINKING = 0.5  # Rare large errors may be missing from the sample, so variances shrink only this far.
 CALIBRATION_EVIDENCE = 3.0  # Standard errors.
+GAP_DOUBT = 0.06  # The standard error of a log variance in the gaps, whose rows are far from independent.
 ANCHORS = 2**15  # Rows whose left-out errors map the local variance,
 ANCHOR_NEIGHBORS = 23  # from this many neighbours: their pattern matters, and not their size.
 COEFFICIENT_RIDGE = 4.0

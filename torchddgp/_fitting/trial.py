@@ -1,6 +1,7 @@
 """Predicting held-back training rows, by which `fit` makes every choice."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,17 +18,28 @@ from .._model.model import Model
 from .._prediction.corrections import ExactCorrection
 from .._prediction.neighbor_correction import NeighborCorrection, Reach, correction_for
 from .._prediction.posterior import Posterior
-from .._selection.neighbors import earlier_neighbors
+from .._runtime import Random, column_medians
+from .._selection.neighbors import earlier_neighbors, search_among
 from .settings import (
     ADDITION_EVIDENCE,
     DEGREES,
+    DENSITY_WEIGHT,
+    FEWEST_CELLS,
+    GAP_COLUMNS,
+    GAP_SHARE,
+    GAP_SIZES,
     HELD_BACK,
     HELD_BACK_SHARE,
     LANDMARK_CANDIDATES,
     LEAST_GAIN,
+    LEAST_ROWS_FOR_GAPS,
     QUICK_EXACT_ROWS,
     QUICK_SIZES,
+    QUICK_TERMS,
+    TRAINED_ROWS,
 )
+
+NORMAL_MEDIAN = 0.455  # Of a squared z-score.
 
 
 class Errors(NamedTuple):
@@ -44,6 +56,10 @@ class Errors(NamedTuple):
         """q x t. It is Student's, so that one outlier cannot decide."""
         return self.variance.log() / 2 + (DEGREES + 1) / 2 * torch.log1p(self.z_squares / DEGREES)
 
+    def calibrated(self) -> "Errors":
+        """With variances of the right size overall, since that is cheap to mend."""
+        return Errors(self.squares, self.variance * (column_medians(self.z_squares) / NORMAL_MEDIAN).clamp_min(1e-100))
+
     def score(self) -> float:
         """The average of the log RMSE and the negative log density."""
         return float(self.squares.mean(0).log().mean() / 2 + self.density().mean()) / 2
@@ -53,15 +69,39 @@ def kept_count(rows: int) -> int:
     return rows - min(HELD_BACK, round(rows * HELD_BACK_SHARE))
 
 
-class Trial:
-    """The model as it is now. The held-back rows come last, so adding their terms gives the posterior of all rows."""
+def random_gaps(points: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """The rows inside some gaps, and those outside. Gaps are Voronoi cells, of each of the `GAP_SIZES`."""
+    inside = torch.zeros(len(points), dtype=torch.bool, device=points.device)
+    for size in GAP_SIZES:
+        centres = points[random.subset(len(points), max(FEWEST_CELLS, len(points) // size))]
+        cells = search_among(centres, 0)(points, 1)[:, 0]
+        inside |= cells < GAP_SHARE * len(centres)
+    return inside.nonzero()[:, 0], (~inside).nonzero()[:, 0]
 
-    def __init__(self, model: Model, rows: Observations, neighbors: int) -> None:
+
+def with_gaps_held_back(model: Model, rows: Observations) -> Observations | None:
+    """In an order whose held-back rows lie in gaps; the gaps' other rows are dropped. None if gaps mean nothing here."""
+    if rows.x.shape[1] > GAP_COLUMNS or len(rows) < LEAST_ROWS_FOR_GAPS:
+        return None
+    rows, covariance, seed = rows[:TRAINED_ROWS], model.covariance(), model.setup.seed + 1
+    inside, outside = random_gaps(covariance.coordinates(rows.x), Random(seed, rows.x.device))
+    count = min(HELD_BACK, len(inside), int(len(outside) * HELD_BACK_SHARE / (1 - HELD_BACK_SHARE)))
+    outside = outside if count == HELD_BACK else outside[: round(count / HELD_BACK_SHARE) - count]
+    return rows[torch.cat([outside, inside[:count]])]
+
+
+class Trial:
+    """The model as it is now. The held-back rows come last, so adding their terms gives the posterior of all rows.
+
+    With `most_terms`, the landmarks learn from only so many rows.
+    """
+
+    def __init__(self, model: Model, rows: Observations, neighbors: int, most_terms: int | None = None) -> None:
         self._processes, self._rows, self._neighbors = model.processes, rows, neighbors
         self.state, self._count = model.hyperparameters(), kept_count(len(rows))
         self.kept, self.held = rows[: self._count], rows[self._count :].with_copies_counted_once()
         self._points = self.state.covariance.coordinates(rows.x)
-        self._all = torch.arange(len(rows), device=rows.x.device)
+        self._all = torch.arange(len(rows), device=rows.x.device)[:most_terms]
         self._exact = neighbors >= self._count
         self._found: Tensor | None = None
         if neighbors and not self._exact:
@@ -115,22 +155,29 @@ class Trial:
         if self._found is None:
             return total_sums(self.state, features, self._rows[terms], None, self._processes)
         sets = NeighborSets.of(self._points, self._neighbors, len(features.points), terms, found=self._found)
-        return total_sums(self.state, features, self._rows, sets, self._processes)
+        used, sets = sets.compacted(len(self._rows))
+        return total_sums(self.state, features, self._rows[used], sets, self._processes)
 
 
 @torch.no_grad()
 def quick_errors(model: Model, rows: Observations) -> Errors:
     """From a small approximation, in the units of y, for comparing two models."""
-    trial = Trial(model, rows, len(rows) if len(rows) <= QUICK_EXACT_ROWS else QUICK_SIZES.neighbors)
+    trial = Trial(model, rows, len(rows) if len(rows) <= QUICK_EXACT_ROWS else QUICK_SIZES.neighbors, QUICK_TERMS)
     covariance = trial.state.covariance
     landmarks = choose_landmarks(covariance, rows.x[:LANDMARK_CANDIDATES], QUICK_SIZES.rank, "d2", model.setup.seed)
     errors = trial.errors(trial.posterior(FeatureMap.of(covariance, landmarks), QUICK_SIZES.prediction_neighbors))
     return Errors(*(part * trial.state.scales.square() for part in errors))
 
 
-def pays(new: Errors, old: Errors) -> bool:
-    """Whether the error falls, and with the density by more than is trifling or could be chance."""
+def gains(new: Errors, old: Errors) -> tuple[Tensor, Tensor]:
+    """For each row: its part in the fall of the log RMSE, and the rise of its log density."""
     relative = (old.squares - new.squares) / (old.squares + new.squares).mean(0).clamp_min(1e-300)
-    gains = ((relative + old.density() - new.density()) / 2).mean(1)
-    doubt = gains.std() / len(gains) ** 0.5
-    return bool(relative.mean() > 0 and gains.mean() > max(LEAST_GAIN, ADDITION_EVIDENCE * doubt))
+    return relative.mean(1), (old.calibrated().density() - new.calibrated().density()).mean(1)
+
+
+def pays(new: Sequence[Errors], old: Sequence[Errors], least: float = LEAST_GAIN) -> bool:
+    """Whether the error falls, over all kinds of held-back rows, by more than is trifling or could be chance."""
+    error, density = (torch.cat(parts) for parts in zip(*map(gains, new, old), strict=True))
+    both = error + DENSITY_WEIGHT * density
+    doubt = both.std() / len(both) ** 0.5
+    return bool(error.mean() > 0 and both.mean() > max(least, ADDITION_EVIDENCE * doubt))

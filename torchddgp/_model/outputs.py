@@ -32,14 +32,17 @@ class GroupedModel(Model):
     def groups(self) -> list[Model]:
         return [self, *self._others]  # type: ignore[list-item]
 
-    def regroup(self, others: Sequence[Model]) -> None:
-        self._others = nn.ModuleList(others)
-
-    def split(self, groups: Sequence[Sequence[int]]) -> None:
-        """Into these groups of outputs, the first of which has output 0. All start from the present modules."""
-        if [group.outputs for group in self.groups] != [list(group) for group in groups]:
-            self.regroup([self.copy_for(group) for group in groups[1:]])
-            self.restrict(groups[0])
+    def regroup(self, groups: Sequence[tuple[Model, Sequence[int]]]) -> None:
+        """Into these groups of outputs, each with the hyperparameters of its model. The first has output 0."""
+        (first, outputs), others = groups[0], groups[1:]
+        self._others = nn.ModuleList(
+            model if model is not self and model.outputs == list(own) else model.copy_for(own) for model, own in others
+        )
+        if first is not self:
+            self.kernel.load_state_dict(first.kernel.state_dict())
+            self.likelihood.load_state_dict(first.likelihood.state_dict())
+        if self.outputs != list(outputs):
+            self.restrict(outputs)
 
     def side_by_side(self, parts: Sequence[Tensor], dim: int = -1) -> Tensor:
         """One part from each group, joined along `dim` in the order of the outputs."""
@@ -64,7 +67,8 @@ class GroupedModel(Model):
             outputs = list(range(self.given.y.shape[1]))
             if groups and sorted(output for group in groups for output in group) != outputs:
                 raise ValueError(f"the state is for the outputs {groups}, but the model has {len(outputs)}")
-            self.split(groups or [outputs])
+            if [group.outputs for group in self.groups] != (groups := groups or [outputs]):
+                self.regroup([(self, group) for group in groups])
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

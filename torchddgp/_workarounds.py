@@ -1,8 +1,11 @@
 """Everything that reaches into another library, each with the reason that it cannot go. Importing changes nothing."""
 
+import contextlib
+import ctypes
 import functools
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -110,3 +113,41 @@ class DirectDifferences:
             return gpytorch.kernels.Kernel.covar_dist(None, x1, x2, diag, last_dim_is_batch, square_dist, **params)
         offsets = x1.mT[..., None] - x2.mT[..., None, :] if last_dim_is_batch else x1 - x2.mT
         return offsets.square() if square_dist else torch.where(offsets < 0, -offsets, offsets)
+
+
+_narrowed = threading.local()
+
+
+def allowed_threads() -> int:
+    """What the user has allowed torch, also within `small_operations`."""
+    return getattr(_narrowed, "threads", 0) or torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def small_operations(small: bool = True) -> Iterator[None]:
+    """Keep this thread's torch operations on one core, and leave the others to the compiled loops.
+
+    After each operation torch's workers spin, on the cores that our loops need next; and on a busy machine each
+    operation waits for a worker's turn. `torch.set_num_threads` would also change threads that start meanwhile, so
+    this sets the thread's own count in the libraries that torch has loaded.
+    """
+    setters = _thread_setters()
+    if not small or getattr(_narrowed, "threads", 0) or not setters:
+        yield
+        return
+    _narrowed.threads = torch.get_num_threads()
+    try:
+        for setter in setters:
+            setter(1)
+        yield
+    finally:
+        for setter in setters:
+            setter(_narrowed.threads)
+        _narrowed.threads = 0
+
+
+@functools.cache
+def _thread_setters() -> list[Any]:
+    library = ctypes.CDLL(torch._C.__file__)  # noqa: SLF001
+    names = ["omp_set_num_threads", "MKL_Set_Num_Threads_Local"]
+    return [getattr(library, name) for name in names if hasattr(library, name)]

@@ -13,7 +13,7 @@ from .._compiled import loops
 from .._compiled.library import serves
 from .._compiled.loops import Radial
 from .._kernels.covariance import Covariance
-from .._linalg.autograd import as_leaves, first_order_only, gradients
+from .._linalg.autograd import as_leaves, first_order_only, gradients, is_recorded
 from .._linalg.factor import cholesky, effective_noise, solve_lower, solve_transposed
 from .._runtime import row_chunks
 from .features import FeatureMap
@@ -32,8 +32,7 @@ class EmbeddedRows(NamedTuple):
     ) -> "EmbeddedRows":
         points = covariance.embed(x)
         noise = effective_noise(noise, covariance.diagonal(points))
-        vectors = torch.cat([features(covariance, points), residual], 1) if len(features.points) else residual
-        return cls(points, vectors, noise)
+        return cls(points, features(covariance, points, residual), noise)
 
     def take(self, sets: Tensor) -> "EmbeddedRows":
         return EmbeddedRows(*(part.index_select(0, sets.flatten()).unflatten(0, sets.shape) for part in self))
@@ -62,7 +61,7 @@ def condition_new(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The vectors, variances and weights b of `new` rows with `neighbors` among `rows`, differentiable in `new`."""
     kernel = covariance.radial
-    if kernel is not None and serves(rows.points) and not (new.points.requires_grad and torch.is_grad_enabled()):
+    if kernel is not None and serves(rows.points) and not is_recorded(new.points):
         sets = torch.cat([neighbors, torch.arange(len(neighbors), device=neighbors.device)[:, None]], 1)
         vectors, variances, weights = loops.condition(rows, new, sets, rank, kernel)
         return vectors, variances, -weights[:, :-1]
@@ -150,3 +149,9 @@ def _factor_and_weights(near: EmbeddedRows, gram: Tensor, rank: int) -> tuple[Te
     last = factor.new_zeros(*factor.shape[:2], 1)
     last[:, -1, 0] = factor[:, -1, -1]
     return factor, solve_transposed(factor, last)
+
+
+def summed_outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
+    if serves(vectors) and not is_recorded(vectors, weights):
+        return loops.weighted_gram(vectors, weights)
+    return vectors.T @ (vectors * weights[:, None])

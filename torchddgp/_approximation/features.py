@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._compiled import loops
+from .._compiled.library import serves
 from .._kernels.covariance import Covariance
+from .._linalg.autograd import is_recorded
 from .._linalg.factor import NUGGET, cholesky, identity_like, solve_lower
 from .._runtime import require_memory, row_chunks
 
@@ -32,7 +35,7 @@ class FeatureMap:
         gram = covariance.gram(points)
         # As noise on the landmarks' values, the nugget leaves the bound a bound.
         factor = cholesky(gram + torch.diag_embed(NUGGET * gram.diagonal(dim1=-2, dim2=-1) + 1e-300))
-        whitening = solve_lower(factor, identity_like(factor)).mT
+        whitening = solve_lower(factor, identity_like(factor)).mT.contiguous()
         if skeleton is None:
             return cls(points, factor, whitening)
         rank = len(skeleton)
@@ -43,15 +46,22 @@ class FeatureMap:
         mixing = factor[rank:].T @ q[: len(between)] @ solve_lower(r.T, factor[:rank, :rank])
         return cls(points, factor, whitening, mixing, identity_like(factor)[:, :rank])
 
-    def __call__(self, covariance: Covariance, points: Tensor) -> Tensor:
-        """n x m for embedded points."""
-        if not len(self.points):
-            return points[:, :0]
-        require_memory(2 * len(points) * len(self.points), "the table of features", "lower rank", points.device)
-        chunks = row_chunks(len(points), 2 * len(self.points), points.device, least=512)
+    def __call__(self, covariance: Covariance, points: Tensor, beside: Tensor | None = None) -> Tensor:
+        """n x m for embedded points, and then the columns `beside`."""
+        rank, beside = len(self.points), points[:, :0] if beside is None else beside
+        if not rank:
+            return beside
+        require_memory(2 * len(points) * rank, "the table of features", "lower rank", points.device)
+        kernel = covariance.radial
+        if kernel is not None and serves(points) and not is_recorded(points, self.whitening, beside):
+            features = loops.whitened_entries(points, self.points, kernel, self.whitening, beside.shape[1])
+            features[:, rank:] = beside
+            return features
+        chunks = row_chunks(len(points), 2 * rank, points.device, least=512)
         parts = points.split(chunks[0].stop) if chunks else [points]
-        features = [covariance.cross(part, self.points) @ self.whitening for part in parts]
-        return features[0] if len(features) == 1 else torch.cat(features)
+        return torch.cat(
+            [torch.cat([covariance.cross(part, self.points) @ self.whitening for part in parts]), beside], 1
+        )
 
     def explained(self, gram: Tensor) -> Tensor:
         """From the Gram matrix of some rows' features, their prior variance less the variance of their error."""

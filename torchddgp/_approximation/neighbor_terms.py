@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.covariance import Covariance
 from .._linalg.autograd import first_order_only
 from .._linalg.factor import solve_lower, solve_transposed
-from .conditioning import EmbeddedRows, condition_within
+from .conditioning import EmbeddedRows, condition_within, summed_outer_products
 from .features import FeatureMap
 from .neighbor_sets import NeighborSets
 from .summation import RowChunk, Summation
@@ -38,8 +38,7 @@ class NeighborSummation(Summation):
         else:
             table = EmbeddedRows(table.points, table.vectors.to(self._dtype), table.noise.to(self._dtype))
             vectors, variances = (part.double() for part in condition_within(covariance, table, sets, rank))
-            whitened = vectors * variances.rsqrt()[:, None]
-            gram, log_variance = whitened.T @ whitened, variances.log().sum()
+            gram, log_variance = summed_outer_products(vectors, 1 / variances), variances.log().sum()
         return gram, torch.stack([log_variance, torch.zeros_like(log_variance)])
 
 

@@ -58,10 +58,23 @@ class Summation(ABC):
         width = len(features.points) + residual.shape[1]
         gram, scalars = residual.new_zeros(width, width), residual.new_zeros(2)
         for number, rows in enumerate(self.chunks):
-            more = self.sums(RowChunk(number, covariance, features, x[rows], residual[rows], noise[rows]))
+            more = self.sums(
+                RowChunk(number, covariance, features, *(_take(part, rows) for part in (x, residual, noise)))
+            )
             gram += more[0]
             scalars += more[1]
         return gram, scalars
+
+
+def _take(tensor: Tensor, rows: Rows) -> Tensor:
+    """`rows` are distinct and ascending, so as many as there are means all."""
+    return (
+        tensor[rows]
+        if isinstance(rows, slice)
+        else tensor
+        if len(rows) == len(tensor)
+        else tensor.index_select(0, rows)
+    )
 
 
 class _Streamed(torch.autograd.Function):
@@ -86,7 +99,7 @@ class _Streamed(torch.autograd.Function):
         covariance, features = ctx.covariance.with_values(shared[2:]), FeatureMap(shared[0], factor, shared[1])
         pull, grad_whitening = ctx.job.pullback(features, gram, grad_gram, grad_scalars)
         for number, rows in enumerate(ctx.job.chunks):
-            per_row = as_leaves([tensor[rows] for tensor in inputs[:3]], needed[:3])
+            per_row = as_leaves([_take(tensor, rows) for tensor in inputs[:3]], needed[:3])
             with torch.enable_grad():
                 outputs, grads = pull(RowChunk(number, covariance, features, *per_row))
                 found = gradients(outputs, grads, [*per_row, *shared])

@@ -10,12 +10,16 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._kernels.covariance import Covariance
 from .._linalg.factor import cholesky, identity_like, solve_lower
+from .._workarounds import small_operations
+from .conditioning import is_compiled
 from .features import FeatureMap
 from .hyperparameters import Hyperparameters
 from .low_rank import LowRankSummation
 from .neighbor_sets import NeighborSets
 from .neighbor_terms import NeighborSummation
 from .precision import low_rank_dtype, neighbor_dtype
+
+SMALL_HEAD = 1000  # Rows. A larger factorization repays torch's threads.
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,8 @@ def neighbor_sums(
     precise: bool,
 ) -> Sums:
     dtype = torch.float64 if precise else neighbor_dtype(covariance, features, x, noise, sets.neighbors)
-    gram, scalars = NeighborSummation(sets, dtype).run(covariance, features, x, residual, noise)
+    with small_operations(is_compiled(covariance, features.points) and sets.head <= SMALL_HEAD):
+        gram, scalars = NeighborSummation(sets, dtype).run(covariance, features, x, residual, noise)
     return Sums.of_rows(gram, scalars, len(sets.terms))
 
 

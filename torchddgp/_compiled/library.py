@@ -11,6 +11,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+from .._workarounds import allowed_threads
+
 SWITCH = "TORCHDDGP_COMPILED"
 # Work is counted in multiply-adds.
 LEAST_SHARED_WORK = 4e6  # Less does not repay waking a thread.
@@ -98,7 +100,7 @@ def run_shares(name: str, items: int, work: float, *arguments: Tensor | int, tot
 
 
 def _thread_count(work: float) -> int:
-    return max(1, min(torch.get_num_threads(), int(2 * work / LEAST_SHARED_WORK)))
+    return max(1, min(allowed_threads(), int(2 * work / LEAST_SHARED_WORK)))
 
 
 def _ranges(start: int, stop: int, work: float, count: int) -> list[tuple[int, int]]:

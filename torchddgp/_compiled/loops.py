@@ -43,6 +43,40 @@ def kernel_entries_backward(a: Tensor, b: Tensor, radial: Radial, grad: Tensor) 
     return grad_a, totals[:size].view(columns, -1)[:, : len(b)].T, totals[size:]
 
 
+def whitened_entries(a: Tensor, b: Tensor, radial: Radial, upper: Tensor, extra: int) -> Tensor:
+    """`kernel_entries` times an upper triangular matrix, followed by `extra` columns that are not filled."""
+    out, work = a.new_empty(len(a), len(b) + extra), len(b) * (ENTRY_WORK + 2 * a.shape[1] + len(b) / 2)
+    run("whitened_entries", len(a), work, *_block(a, b, radial), _doubles(upper, len(b), len(b)), out.shape[1], out)
+    return out
+
+
+def times_upper(vectors: Tensor, upper: Tensor) -> Tensor:
+    """The first m columns of `vectors` times an upper triangular m x m matrix."""
+    (rows, width), count = vectors.shape, len(upper)
+    if count > width:
+        raise ValueError(f"vectors of width {width} do not fit a matrix of size {count}")
+    out = vectors.new_empty(rows, count)
+    run(
+        "times_upper",
+        rows,
+        count**2 / 2,
+        _doubles(vectors, rows, width),
+        width,
+        count,
+        _doubles(upper, count, count),
+        out,
+    )
+    return out
+
+
+def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
+    """`vectors.T @ diag(weights) @ vectors`."""
+    rows, width = vectors.shape
+    arguments = _doubles(vectors, rows, width), _doubles(weights, rows), width
+    upper = run_shares("weighted_gram", rows, width**2 / 2, *arguments, totals=width**2).view(width, width).triu()
+    return upper + upper.triu(1).T
+
+
 def _block(a: Tensor, b: Tensor, radial: Radial) -> tuple:
     by_columns = pad(_doubles(b, len(b), a.shape[1]).T, (0, -len(b) % PAD)).contiguous()
     return _doubles(a, *a.shape), by_columns, len(b), a.shape[1], *radial.checked()

@@ -16,12 +16,14 @@ from .settings import (
     ANCHOR_NEIGHBORS,
     ANCHORS,
     CALIBRATION_EVIDENCE,
+    CALIBRATION_PAIRS,
     COEFFICIENT_RIDGE,
     GAIN_BOUND,
     GAP_DOUBT,
     LEAST_GAIN,
     MOST_SHRINKING,
     NEWTON_STEPS,
+    SCORED_ROWS,
 )
 from .trial import Trial, quick_errors, with_gaps_held_back
 
@@ -40,16 +42,16 @@ def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
     noise = model.likelihood.noise_covar
     if not (model.kernel.raw_outputscale.requires_grad and noise.raw_noise.requires_grad):
         return 1.0
-    held = trial.errors(posterior).z_squares
+    count = None if trial.exact else max(SCORED_ROWS, CALIBRATION_PAIRS // model.sizes.prediction_neighbors**2)
+    held, held_x = trial.errors(posterior, count).z_squares, trial.held.x[:count]
     mean = float(held.mean())
     if not mean > 0:
         return 1.0
     factor, doubt = mean, float(held.mean(1).std()) / mean / len(held) ** 0.5
-    # Local variances fade in a gap, so the overall size is the gaps' wherever that differs.
+    # Local variances fade in a gap, so where there are gaps the overall size is theirs. Those that we cut cannot stand
+    # for every size of gap, so they may only raise it.
     if (gapped := with_gaps_held_back(model, trial.kept)) is not None:
-        in_gaps = float(quick_errors(model, gapped).z_squares.mean())
-        if abs(math.log(in_gaps / mean + 1e-300)) > CALIBRATION_EVIDENCE * GAP_DOUBT:
-            factor, doubt = in_gaps, 0.0
+        factor, doubt = max(1.0, float(quick_errors(model, gapped).z_squares.mean())), GAP_DOUBT
     factor = max(factor, MOST_SHRINKING)
     if abs(math.log(factor)) < CALIBRATION_EVIDENCE * doubt or not scale_variances(model, factor):
         factor = 1.0
@@ -57,11 +59,11 @@ def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
     anchors = anchors / anchors.mean(0).clamp_min(1e-300)
     x = trial.kept.x[: len(anchors)]
     scale = LocalScale(trial.state.covariance.embed(x), anchors, anchors.new_zeros(0))
-    coefficients = _coefficients(scale.terms(trial.state.covariance.embed(trial.held.x)), held / factor)
+    coefficients = _coefficients(scale.terms(trial.state.covariance.embed(held_x)), held / factor)
     coefficients = model.processes.from_first(coefficients)
     if coefficients.any():
         squares = torch.cat([anchors, held / held.mean(0).clamp_min(1e-300)])
-        model.local_variance = LocalVariance(torch.cat([x, trial.held.x]), squares.float(), coefficients)
+        model.local_variance = LocalVariance(torch.cat([x, held_x]), squares.float(), coefficients)
     return factor
 
 

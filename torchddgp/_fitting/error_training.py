@@ -4,10 +4,11 @@ The likelihood serves the rows with the least noise, and sees mostly the shortes
 error, on scattered rows and in gaps.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._approximation.conditioning import EmbeddedRows, condition_within
 from .._approximation.hyperparameters import Hyperparameters
@@ -26,6 +27,7 @@ from .settings import (
     GAP_BATCH,
     GAP_DRAWS,
     GAP_TRAINING_NEIGHBORS,
+    GAP_WEIGHT,
     GEOMETRY_DENSITY,
     GEOMETRY_NEIGHBORS,
     GEOMETRY_RATE,
@@ -71,12 +73,12 @@ class LocalErrors:
         own = inside[self._random.subset(len(inside), terms)]
         return torch.cat([outside[search_among(points[outside], 0)(points[own], count)], own[:, None]], 1)
 
-    def loss(self, covariance: Covariance, front: Callable[[Tensor], Tensor], sets: Tensor, density: float) -> Tensor:
+    def loss(self, covariance: Covariance, embed: Callable[[Tensor], Tensor], sets: Tensor, density: float) -> Tensor:
         """Half the log mean squared error, with a share of `density` so that the variances have a meaning."""
         used, places = renumbered(sets, len(self.x))
         scale, noise = self.log_factors.exp()
         table = EmbeddedRows(
-            covariance.embed(front(self.x[used])),
+            embed(self.x.index_select(0, used)),
             self._residual[used],
             noise * self._noise[used] + NUGGET * self._prior,
         )
@@ -121,11 +123,11 @@ def train_geometry(
     def losses() -> Iterator[Tensor]:
         for _ in range(rounds):
             with torch.no_grad():
-                points = plain.coordinates(geometry(errors.x))
+                points = plain.coordinates(geometry(errors.x)) if plain.nu is None else plain.behind(geometry, errors.x)
             sets = errors.scattered_sets(points, steps * BATCH, GEOMETRY_NEIGHBORS)
             for batch in _batches(sets, BATCH, steps):
                 warps, mixing = geometry.roughness()
-                loss = errors.loss(plain, geometry, batch, GEOMETRY_DENSITY)
+                loss = errors.loss(plain, functools.partial(plain.behind, geometry), batch, GEOMETRY_DENSITY)
                 yield loss + (WARP_PRIOR * warps + MAP_PRIOR * mixing) / len(errors.x)
             progress.tick()
 
@@ -152,8 +154,8 @@ def train_smoothness(
         for batches in zip(*kinds, strict=True):
             blended = blend.coefficients(coefficients[0] + coefficients[3])
             now = covariance.with_values([stretch * log_stretch.exp(), blended, *geometry])
-            parts = [errors.loss(now, nn.Identity(), sets, SMOOTHNESS_DENSITY) for sets in batches]
-            yield torch.stack(parts).mean()
+            parts = [errors.loss(now, now.embed, sets, SMOOTHNESS_DENSITY) for sets in batches]
+            yield parts[0] + GAP_WEIGHT * sum(parts[1:])
 
     errors.descend(
         dict.fromkeys([*blend.parameters(), log_stretch, errors.log_factors], SMOOTHNESS_RATE), losses(), steps

@@ -2,11 +2,14 @@
 
 import torch
 
+from .._approximation.conditioning import is_compiled
+from .._approximation.sums import SMALL_HEAD
 from .._model.defaults import is_default
 from .._model.model import Model
 from .._model.outputs import GroupedModel, warn_of_wild_rows
 from .._model.sizes import first_choices
 from .._progress import Progress
+from .._workarounds import small_operations
 from .additions import can_grow, try_geometry, try_smoothness
 from .fitter import Fitter, sample_pool
 from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY
@@ -25,7 +28,11 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
         if is_default(group.likelihood.noise_covar, "noise"):
             group.leave_out_wild_rows()
     warn_of_wild_rows(model.groups)
-    with Progress("Fitting", shown, STAGES) as progress:
+    # An exact GP's large factorizations, and the products of a low-rank one, repay torch's threads.
+    neighbors = first_choices(model.setup.options, model.row_count, effort).neighbors
+    compiled = is_compiled(model.covariance(), model.input_moments.centre) and model.keeps_units
+    small = compiled and 0 < neighbors <= SMALL_HEAD
+    with Progress("Fitting", shown, STAGES) as progress, small_operations(small):
         begun = _group_outputs(model, effort, progress)
         for place, group in enumerate(model.groups):
             progress.part(place + bool(begun), len(model.groups) + bool(begun))

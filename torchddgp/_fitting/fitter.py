@@ -36,6 +36,7 @@ from .settings import (
     LARGE_SCALE_WEIGHT,
     LAST_STAGE_SETTLED,
     LEAST_ROWS_TO_JUDGE,
+    OWN_KERNEL_PATIENCE,
     POOL,
     SCALE_PRIOR_WEIGHT,
     SECOND_STAGE_SETTLED,
@@ -169,10 +170,11 @@ class Fitter:
             return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
 
         optimizer.units = self._model.processes.from_first(free.step_units())
-        evaluations = max(2, round(stage.evaluations * self._effort**0.5))
+        patience = 1 if smoothness(self._model.kernel) is not None or not stage.early else OWN_KERNEL_PATIENCE
+        evaluations = max(2, round(stage.evaluations * patience * self._effort**0.5))
         resting = [parameter.requires_grad_(False) for parameter in self._held if parameter.requires_grad]
         try:
-            outcome = optimizer.minimize(objective, evaluations, TOLERANCE / self._effort)
+            outcome = optimizer.minimize(objective, evaluations, TOLERANCE / patience / self._effort)
         finally:
             for parameter in resting:
                 parameter.requires_grad_()

@@ -30,9 +30,9 @@ LOW_RANK = Schedule(Stage(2000), Stage(4000, 20, early=True), Stage(12000, 20, e
 
 WITH_NEIGHBORS = Schedule(
     Stage(500, neighbors=15, head=64),
-    Stage(1000, 16, neighbors=15, head=128, early=True),
-    Stage(3000, 12, neighbors=15, rank=0, head=192, early=True),
-    Stage(12000, 6, neighbors=11, rank=48, head=400),
+    Stage(800, 16, neighbors=15, head=128, early=True),
+    Stage(2400, 10, neighbors=15, rank=0, head=160, early=True),
+    Stage(8000, 6, neighbors=11, rank=32, head=320),
 )
 
 
@@ -44,7 +44,7 @@ def schedule_for(rows: int, neighbors: int, exact: bool, default: bool, effort: 
         return WITH_NEIGHBORS._replace(last=Stage(rows, 20, neighbors=rows, rank=1, head=rows))
     # With fewer rows than terms, the same work buys a closer approximation.
     last = WITH_NEIGHBORS.last
-    spare = min(2.0, max(1.0, last.terms / rows)) * effort**0.25
+    spare = min(3.0, max(1.0, last.terms / rows)) * effort**0.25
     sizes = (last.evaluations * spare**0.5, last.neighbors * spare**0.5, last.rank * spare**0.7, last.head * spare)
     evaluations, neighbors, rank, head = map(round, sizes)
     return WITH_NEIGHBORS._replace(last=Stage(last.terms, evaluations, neighbors, rank, head))

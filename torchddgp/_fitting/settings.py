@@ -10,8 +10,8 @@ COPY_SPACING = 0.05  # if they are also this share of the spacing that a line of
 
 # Progress, in nats for each row over three steps.
 TOLERANCE = 1e-3
-SECOND_STAGE_SETTLED = 1.5 * TOLERANCE  # A larger gain means that the metric has moved, and the neighbours with it.
-LAST_STAGE_SETTLED = 8 * TOLERANCE  # The same for the last stage, whose repeats are dear.
+SECOND_STAGE_SETTLED = 4 * TOLERANCE  # A larger gain means that the metric has moved, and the neighbours with it.
+LAST_STAGE_SETTLED = 15 * TOLERANCE  # The same for the last stage, whose repeats are dear.
 STAGE_REPEATS = 4
 STILL_FALLING = 20 * TOLERANCE  # Worth a warning.
 LANDMARK_EVALUATIONS = 60
@@ -27,6 +27,7 @@ LARGE_SCALE = 4.0  # Times the variance of y.
 LARGE_SCALE_WEIGHT = 0.02
 
 # The user's own parameters.
+OWN_KERNEL_PATIENCE = 2  # On the early stages, which are cheap. Sums and products have long, flat valleys.
 SENSITIVITY_ROWS = 160
 SENSITIVITY_DRAWS = 6  # A step's size need only be right within a factor of two.
 SENSITIVITY_NOISE = 1e-4  # Of the prior variance.
@@ -37,8 +38,8 @@ MOST_MEAN_PARAMETERS = 128  # With more, a mean is scaled like any other module.
 HELD_BACK = 3000  # Enough to tell a gain of a percent.
 HELD_BACK_SHARE = 0.2
 DEGREES = 4.0  # Of the Student density that judges and trains, so that heavy tails do not steer.
-QUICK_SIZES = Choices(rank=48, neighbors=12, prediction_neighbors=40)
-QUICK_TERMS = 12000
+QUICK_SIZES = Choices(rank=32, neighbors=11, prediction_neighbors=31)
+QUICK_TERMS = 6000
 QUICK_EXACT_ROWS = 1000
 
 # Gaps, which are held back as well as scattered rows.
@@ -65,17 +66,18 @@ ADAM_RATES = (0.1, 0.01)  # Of its two running means. The runs are short, so the
 LEVEL_RATE = 0.1  # Of the running mean squared error, which makes the loss free of units.
 LINEAR_BEYOND = 30.0  # Times that level, a squared error counts only linearly.
 GEOMETRY_NEIGHBORS = 15  # With the row itself, a whole number of vectors. 23 gained a percent, on one set of nine.
-GEOMETRY_ROUNDS = 5
-STEPS_FOR_EACH_ROUND = 36
+GEOMETRY_ROUNDS = 4
+STEPS_FOR_EACH_ROUND = 32
 GEOMETRY_DENSITY = 0.1  # The density alone raised the error by up to a fifth.
-GEOMETRY_RATE = 0.045
+GEOMETRY_RATE = 0.055
 MAP_RATE = 0.7  # Over the root of the columns, since they all add to each coordinate.
 WARP_PRIOR = 8.0  # Nats for a squared log slope, and for a squared entry of the map.
 MAP_PRIOR = 20.0  # With a tenth of these, sets of a few hundred rows were made worse.
 SMOOTHNESS_NEIGHBORS = 23
-SMOOTHNESS_STEPS = 40
+SMOOTHNESS_STEPS = 30
 SMOOTHNESS_DENSITY = 0.2
-SMOOTHNESS_RATE = 0.2
+SMOOTHNESS_RATE = 0.25
+GAP_WEIGHT = 0.4  # Beside scattered rows, which most users predict.
 GAP_BATCH = 64
 GAP_DRAWS = 2
 GAP_TRAINING_NEIGHBORS = 47
@@ -89,11 +91,12 @@ FIRST_WIDENING = 128  # A long step, since a few hundred rows cannot show a smal
 
 # Variances.
 LEAST_CALIBRATED_ROWS = 400
+CALIBRATION_PAIRS = 2**25  # Rows times their neighbours squared, which bounds the cost.
 MOST_SHRINKING = 0.5  # Rare large errors may be missing from the sample, so variances shrink only this far.
 CALIBRATION_EVIDENCE = 3.0  # Standard errors.
 GAP_DOUBT = 0.06  # The standard error of a log variance in the gaps, whose rows are far from independent.
 ANCHORS = 2**15  # Rows whose left-out errors map the local variance,
-ANCHOR_NEIGHBORS = 23  # from this many neighbours: their pattern matters, and not their size.
+ANCHOR_NEIGHBORS = 15  # from this many neighbours: their pattern matters, and not their size.
 COEFFICIENT_RIDGE = 4.0
 NEWTON_STEPS = 15
 GAIN_BOUND = 5.0

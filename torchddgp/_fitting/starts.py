@@ -20,6 +20,8 @@ from .settings import LEAST_ROWS_TO_JUDGE
 NOISE_SHARES = (0.6, 0.03)
 LADDER_STEP = 4.0
 FILLED_DIMENSIONS = 4  # Data seldom fill more.
+MOST_LEADERS = 4
+FOLLOWER_SHARE = 0.003
 HOPELESS = 0.25  # A long start this many nats a row behind the best is not worth following.
 
 Scored = tuple[float, Tensor]
@@ -39,6 +41,7 @@ def promising_starts(
         return value if math.isfinite(value) else math.inf, free.read()
 
     present, tried, loss = score(make_loss()), [], None
+    leading: list[Tensor] = []
     try:
         variance = model.target_variance()
         free.fit_mean()
@@ -57,11 +60,19 @@ def promising_starts(
             for share in NOISE_SHARES:
                 propose(noise_model(model.likelihood), "noise", share * variance)
                 tried.append(score(loss))
+        # In a sum, whichever term starts with the variance keeps it, and bends its lengthscale to suit.
+        for leader in scales[:MOST_LEADERS] if len(scales) > 1 else ():
+            free.write(min(tried, key=lambda entry: entry[0])[1])
+            for part in scales:
+                propose(part, "outputscale", variance * (1 if part is leader else FOLLOWER_SHARE))
+            propose(noise_model(model.likelihood), "noise", FOLLOWER_SHARE * variance)
+            leading.append(free.read())
     finally:
         free.write(present[1])
     best = min([present, *tried], key=lambda entry: entry[0])
     long = min(tried[: 2 * len(NOISE_SHARES)], key=lambda entry: entry[0])
-    return [long[1], best[1]] if best is not present and best[0] < long[0] < best[0] + HOPELESS else [best[1]]
+    both = best is not present and best[0] < long[0] < best[0] + HOPELESS
+    return [*[long[1]] * both, best[1], *leading]
 
 
 def _kernels_to_scale(model: Model) -> list[tuple[Kernel, Tensor]]:

@@ -80,7 +80,7 @@ def random_gaps(points: Tensor, random: Random) -> tuple[Tensor, Tensor]:
 
 
 def with_gaps_held_back(model: Model, rows: Observations) -> Observations | None:
-    """In an order whose held-back rows lie in gaps; the gaps' other rows are dropped. None if gaps mean nothing here."""
+    """In an order whose held-back rows lie in gaps; the gaps' other rows are dropped. None in many columns."""
     if rows.x.shape[1] > GAP_COLUMNS or len(rows) < LEAST_ROWS_FOR_GAPS:
         return None
     rows, covariance, seed = rows[:TRAINED_ROWS], model.covariance(), model.setup.seed + 1
@@ -102,15 +102,15 @@ class Trial:
         self.kept, self.held = rows[: self._count], rows[self._count :].with_copies_counted_once()
         self._points = self.state.covariance.coordinates(rows.x)
         self._all = torch.arange(len(rows), device=rows.x.device)[:most_terms]
-        self._exact = neighbors >= self._count
+        self.exact = neighbors >= self._count
         self._found: Tensor | None = None
-        if neighbors and not self._exact:
+        if neighbors and not self.exact:
             self._found = earlier_neighbors(self._points, self._all[neighbors + 1 :], neighbors)
 
     def posterior(self, features: FeatureMap, count: int) -> Posterior:
         """Of the kept rows, with `count` neighbours for each point."""
-        correction = correction_for(self.state, features, self.kept, Reach(self._count if self._exact else count))
-        if isinstance(correction, ExactCorrection) and self._exact:
+        correction = correction_for(self.state, features, self.kept, Reach(self._count if self.exact else count))
+        if isinstance(correction, ExactCorrection) and self.exact:
             return Posterior(features, correction.sums(), correction)
         return Posterior(features, self._sums(features, self._all[: self._count]), correction)
 
@@ -179,5 +179,6 @@ def pays(new: Sequence[Errors], old: Sequence[Errors], least: float = LEAST_GAIN
     """Whether the error falls, over all kinds of held-back rows, by more than is trifling or could be chance."""
     error, density = (torch.cat(parts) for parts in zip(*map(gains, new, old), strict=True))
     both = error + DENSITY_WEIGHT * density
-    doubt = both.std() / len(both) ** 0.5
+    # With many rows to learn from, a gain is likely even before the evidence.
+    doubt = both.std() / len(both) ** 0.5 * max(0.0, 1 - len(both) / HELD_BACK)
     return bool(error.mean() > 0 and both.mean() > max(least, ADDITION_EVIDENCE * doubt))

@@ -8,13 +8,14 @@ import torch
 from gpytorch.kernels import InducingPointKernel, Kernel
 from torch import Tensor, nn
 
+from .._compiled.library import serves
 from .._compiled.loops import Radial
 from .._pickling import pickled_by_name
 from .._runtime import row_chunks
 from .._selection.distances import centre_of
 from .._workarounds import KERNEL_LOCK, use_direct_differences
-from .fused import BLEND, fused_kernel, fused_values, radial, smoothness
-from .geometry import CoordinateMap
+from .fused import BLEND, compiled_kernel, fused_kernel, fused_values, radial, smoothness, suits_loop
+from .geometry import CoordinateMap, Geometry
 from .metric import kernel_coordinates
 from .snapshot import Snapshot
 
@@ -37,7 +38,8 @@ class Covariance:
     """A kernel, after an optional feature extractor, as a function of `values`.
 
     Points go through `embed` once, and the other methods take embedded points. `reference` is a few typical
-    points, from which the centre and the spread of the columns are read. `parameters` replaces the modules' own.
+    points, from which the spread of the columns is read, and their `centre` unless it is known.
+    `parameters` replaces the modules' own.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Covariance:
         reference: Tensor,
         extractor: nn.Module | None = None,
         parameters: Sequence[Tensor] | None = None,
+        centre: Tensor | None = None,
     ) -> None:
         self._kernel = Snapshot.of(kernel, reference.device)
         if smoothness(kernel) is None:
@@ -60,16 +63,36 @@ class Covariance:
         self._columns = None if kernel.active_dims is None else kernel.active_dims.to(reference.device)
         with torch.no_grad():
             typical = extract(self._extractor, reference[:: max(1, len(reference) // 1021)])
-        self._centre = centre_of(typical)
-        spread = typical.std(0, correction=0)
-        self._spread = torch.where(spread > 0, spread, 1)
+        self._typical, self._centre = typical, centre_of(typical) if centre is None else centre
+        if self.nu is None:
+            spread = typical.std(0, correction=0)
+            self._spread = torch.where(spread > 0, spread, 1)
         columns = typical.shape[1] if self._columns is None else len(self._columns)
         if self.nu is not None and len(self._own[0]) not in (1, columns):
             raise ValueError(f"the kernel has {len(self._own[0])} lengthscales, but its input has {columns} columns")
-        # Across many lengthscales a product loses the distances between close points. In few columns there are
-        # many such points, and direct differences cost little.
-        reach = 0.0 if self.nu is None else float(self._stretch(typical).detach().abs().max())
-        self._direct = reach > (30 if columns <= 3 else 1000)
+        self._direct: bool | None = None if serves(typical) else self._needs_differences()
+
+    def _needs_differences(self) -> bool:
+        """Across many lengthscales a product loses the distances between close points. In few columns there are many
+        such points, and direct differences cost little."""
+        if self.nu is None:
+            return False
+        points = self._stretch(self._typical).detach()
+        return float(points.abs().max()) > (30 if points.shape[1] <= 3 else 1000)
+
+    def _fused(self, a: Tensor, b: Tensor | None) -> Tensor:
+        assert self.nu is not None
+        if suits_loop(a, a if b is None else b):
+            return compiled_kernel(a, a if b is None else b, radial(self._own[1], self.nu))
+        if self._direct is None:
+            self._direct = self._needs_differences()
+        return fused_kernel(a, b, self._own[1], self.nu, self._direct)
+
+    def behind(self, geometry: Geometry, x: Tensor) -> Tensor:
+        """`embed(geometry(x))`, up to a shift that the kernel cannot see."""
+        if self.nu is None or self._columns is not None or len(self._own) > 2:
+            return self.embed(geometry(x))
+        return geometry.frozen()(x, self._own[0])
 
     @property
     def values(self) -> list[Tensor]:
@@ -92,7 +115,7 @@ class Covariance:
         stretch, _, *geometry = self._own
         x = x if geometry else x - self._centre
         x = x if self._columns is None else x[..., self._columns]
-        return (CoordinateMap(*geometry)(x) if geometry else x) * stretch
+        return CoordinateMap(*geometry)(x, stretch) if geometry else x * stretch
 
     @property
     def radial(self) -> Radial | None:
@@ -103,7 +126,7 @@ class Covariance:
         """... x m x n."""
         if self.nu is None:
             return self._evaluate(a, b)
-        return fused_kernel(a, b, self._own[1], self.nu, self._direct)
+        return self._fused(a, b)
 
     def gram(self, points: Tensor) -> Tensor:
         """... x n x n."""
@@ -111,7 +134,7 @@ class Covariance:
             return self._evaluate(points)
         if points.ndim > 2:  # Measured from one of their own number, close points keep all their digits.
             points = points - points[..., :1, :].detach()
-        return fused_kernel(points, None, self._own[1], self.nu, self._direct)
+        return self._fused(points, None)
 
     def diagonal(self, points: Tensor) -> Tensor:
         """... x n."""

@@ -53,10 +53,15 @@ def radial(scale: Tensor, nu: float) -> Radial:
 
 def fused_kernel(a: Tensor, b: Tensor | None, scale: Tensor, nu: float, direct: bool) -> Tensor:
     """... x m x n entries for stretched, centred points. `b=None` means `a` against itself."""
-    other = a if b is None else b
-    if a.ndim == other.ndim == 2 and serves(a, other) and a.shape[1] <= DIRECT_COLUMNS and len(other):
-        return _Compiled.apply(a, other, *radial(scale, nu))
     return _Fused.apply(a, b, scale.to(a.dtype), nu, direct, torch.is_grad_enabled())
+
+
+def suits_loop(a: Tensor, b: Tensor) -> bool:
+    return a.ndim == b.ndim == 2 and serves(a, b) and a.shape[1] <= DIRECT_COLUMNS and len(b) > 0
+
+
+def compiled_kernel(a: Tensor, b: Tensor, kernel: Radial) -> Tensor:
+    return _Compiled.apply(a, b, *kernel)
 
 
 class _Compiled(torch.autograd.Function):

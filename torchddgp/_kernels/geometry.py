@@ -11,6 +11,7 @@ from .._data.moments import Moments
 from .._data.processes import Processes
 from .._inputs import Array, as_points
 from .._linalg.autograd import first_order_only
+from .._linalg.factor import identity_like
 from .._pickling import pickled_by_name
 from .._runtime import Random
 
@@ -33,15 +34,16 @@ class CoordinateMap(NamedTuple):
     left: Tensor  # d x r
     right: Tensor  # r x d
 
-    def __call__(self, x: Tensor) -> Tensor:
-        given = ((x - self.centre) / self.unit).reshape(-1, len(self.unit))
+    def __call__(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
+        given = (x - self.centre).div_(self.unit).reshape(-1, len(self.unit))
         if serves(given, self.slopes) and not given.requires_grad:
             warped = _CompiledWarp.apply(given, self.knots, self.slopes, self.intercepts)
         else:
             pieces = torch.searchsorted(self.knots.contiguous(), given.detach().T.contiguous())
             warped = torch.addcmul(self.intercepts.gather(1, pieces).T, self.slopes.gather(1, pieces).T, given)
-        mixed = warped if len(self.right) == 0 else warped @ self.left
-        return (torch.addmm(warped, mixed, self.right if len(self.right) else self.left) * self.unit).view(x.shape)
+        if len(self.right):
+            return (torch.addmm(warped, warped @ self.left, self.right) * (self.unit * stretch)).view(x.shape)
+        return (warped @ ((identity_like(self.left) + self.left) * (self.unit * stretch))).view(x.shape)
 
 
 class _CompiledWarp(torch.autograd.Function):

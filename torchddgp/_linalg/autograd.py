@@ -20,6 +20,11 @@ def gradients(outputs: Sequence[Tensor], grads: Sequence[Tensor], leaves: Sequen
     return [next(found) if leaf.requires_grad else None for leaf in leaves]
 
 
+def is_recorded(*tensors: Tensor) -> bool:
+    """Whether autograd would follow an operation on these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def as_leaves(tensors: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:
     return [tensor.detach().requires_grad_(need) for tensor, need in zip(tensors, needed, strict=True)]
 

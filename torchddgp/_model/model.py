@@ -27,6 +27,7 @@ from .._kernels.geometry import Geometry
 from .._kernels.snapshot import Snapshot
 from .._pickling import pickled_by_name
 from .._prediction.predictor import Predictor, build_predictor
+from .._selection.distances import centre_of
 from .._selection.selectors import is_indices
 from .arguments import check_noise
 from .cache import Cache, Fingerprint, fingerprint, module_fingerprint
@@ -173,6 +174,7 @@ class Model(gpytorch.Module):
             self.kept = ~absent
             rows = self._counted(given)
         self.reference = processes.sample([rows.x], REFERENCE_ROWS, seed)[0].clone()
+        self._centre: Tensor | None = centre_of(self.reference)
         self.input_moments = Moments.of_inputs(rows.x, self.reference, processes, rows.counts)
         if self._habits[1] and len(wild := wild_rows(rows, self.input_moments.spread, processes, seed)):
             self.wild = (~absent).nonzero()[wild, 0]
@@ -264,7 +266,8 @@ class Model(gpytorch.Module):
     # Values for the layers below.
 
     def covariance(self, parameters: Sequence[Tensor] | None = None) -> Covariance:
-        return Covariance(self.kernel, self.reference, self.feature_extractor, parameters)
+        centre = self._centre if self.feature_extractor is None else None
+        return Covariance(self.kernel, self.reference, self.feature_extractor, parameters, centre)
 
     def hyperparameters(self) -> Hyperparameters:
         device = self.reference.device

@@ -10,7 +10,7 @@ from .._selection.selectors import SelectorLike
 EXACT_ROWS = 4096  # Up to here one factorization is about as quick as the approximation.
 FIRST_NEIGHBORS = 16
 PREDICTION_FACTOR = 3  # A test point is conditioned only once, so it can afford more neighbours than a training row.
-FIRST_RANK = {"low_rank": 512, "neighbors": 256, "exact": 16}
+FIRST_RANK = {"low_rank": 512, "neighbors": 128, "exact": 16}
 
 
 @pickled_by_name

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._approximation.conditioning import EmbeddedRows
+from .._approximation.conditioning import EmbeddedRows, is_compiled
 from .._approximation.features import FeatureMap
 from .._approximation.hyperparameters import Hyperparameters
 from .._approximation.sums import Sums
@@ -37,6 +37,11 @@ class LeftOut(NamedTuple):
 class Correction(ABC):
     covariance: Covariance
     features: FeatureMap
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether compiled loops do its heavy work."""
+        return is_compiled(self.covariance, self.features.points)
 
     def near(self, x: Tensor) -> "Correction":
         """A correction that needs no other process to answer for `x`."""
@@ -85,6 +90,8 @@ class NoCorrection(Correction):
 
 class ExactCorrection(Correction):
     """Every training row is a neighbour, so one factorization serves all points."""
+
+    is_compiled = False
 
     def __init__(self, state: Hyperparameters, features: FeatureMap, rows: Observations) -> None:
         require_memory(5 * len(rows) ** 2, f"the exact GP on {len(rows)} rows", "lower neighbors", rows.x.device)

@@ -12,7 +12,7 @@ from .._selection.neighbors import Search, search_among
 
 COUNTS = (6, 20, 64)  # The neighbourhoods whose errors are averaged. A few rows react, and many are steady.
 FLOOR = 1e-3  # Added to each average, since a run of zero errors proves no less than this.
-REACH = 2.0  # An anchor counts up to about this many times the radius of its own neighbourhood.
+REACH = 1.5  # An anchor counts up to about this many times the radius of its own neighbourhood.
 
 
 @dataclass(frozen=True)
@@ -54,5 +54,5 @@ class LocalScale:
         weights = weights / weights.sum(2, keepdim=True)
         logs = (weights @ self.squares[near] + FLOOR).log().mT
         excess = distances / (REACH * self._radii[near]).square().clamp_min(1e-300)
-        presence = (weights[:, 0] * (-excess.clamp_max(20).square()).exp()).sum(1)
+        presence = (weights[:, 0] * (-(excess.clamp_max(4) ** 4)).exp()).sum(1)
         return pad(logs, (1, 0), value=1.0) * presence[:, None, None]

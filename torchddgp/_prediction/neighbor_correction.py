@@ -122,7 +122,9 @@ class NeighborCorrection(Correction):
         for group in row_chunks(len(x), sets.shape[1] * rank // (32 if self._table is None else 512), x.device):
             table, places = self.embedded(sets[group])
             points = self.covariance.embed(x[group])
-            vectors = pad(self.features(self.covariance, points), (0, table.vectors.shape[1] - rank))
+            vectors = self.features(
+                self.covariance, points, points.new_zeros(len(points), table.vectors.shape[1] - rank)
+            )
             new = EmbeddedRows(points, vectors, points.new_zeros(len(points)))
             results.append(condition_new(self.covariance, table, new, places, rank))
         vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))

@@ -5,10 +5,14 @@ from torch import Tensor
 
 from .._approximation.features import FeatureMap
 from .._approximation.sums import Sums
+from .._compiled import loops
+from .._compiled.library import serves
 from .._data.observations import Observations
 from .._errors import NumericalError
+from .._linalg.autograd import is_recorded
 from .._linalg.factor import NUGGET, effective_noise, identity_like, require_sound, solve_lower, solve_transposed
 from .._runtime import full_precision, require_memory, row_chunks
+from .._workarounds import small_operations
 from .corrections import Correction
 from .sharded_correction import ShardedCorrection
 
@@ -23,8 +27,14 @@ class Posterior:
         factor, solved = sums.solve(features)
         weights = solve_transposed(factor, solved)
         require_sound(weights, "the posterior")
-        self.root = solve_lower(factor, identity_like(factor)).T
+        self._root = solve_lower(factor, identity_like(factor)).T.contiguous()
         self._readout = torch.cat([weights, -identity_like(weights)])
+
+    def spread(self, vectors: Tensor) -> Tensor:
+        """Rows whose inner products are the covariance that the uncertain landmarks give these `vectors`."""
+        if serves(vectors) and not is_recorded(vectors):
+            return loops.times_upper(vectors, self._root)
+        return vectors[:, : len(self._root)] @ self._root
 
     def chunks(self, x: Tensor) -> list[slice]:
         return row_chunks(len(x), max(len(self.features.points), x.shape[1]) // 4, x.device)
@@ -33,7 +43,8 @@ class Posterior:
         """Means (q x t) and variances (q), with `correction` from `self.correction.near(x)`."""
         if not len(x):
             return self._readout[:0], self._readout[:0, 0]
-        parts = [self._predict(x[rows], correction)[:2] for rows in self.chunks(x)]
+        with small_operations(correction.is_compiled and not is_recorded(x)):
+            parts = [self._predict(x[rows], correction)[:2] for rows in self.chunks(x)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def left_out(
@@ -45,8 +56,9 @@ class Posterior:
         """
         prior = correction.covariance.diagonal(correction.covariance.embed(rows.x))
         noise = effective_noise(noise, prior)
-        own = correction.left_out(rows, residual, noise)
-        leverage = (own.vectors[:, : len(self.root)] @ self.root).square().sum(1) / own.variance
+        with small_operations(correction.is_compiled):
+            own = correction.left_out(rows, residual, noise)
+        leverage = self.spread(own.vectors).square().sum(1) / own.variance
         rest = torch.maximum(1 - leverage, own.variance / (prior + own.noise))
         mean = own.residual + own.vectors @ self._readout / rest[:, None]
         variance = (own.variance / rest - own.noise).clamp_min(0)
@@ -65,7 +77,7 @@ class Posterior:
         entries = 4 * x.shape[:-1].numel() * count
         require_memory(entries, f"the joint covariance of {count} points", "use predict for variances", x.device)
         if not entries:
-            return self.root.new_empty(*x.shape[:-1], count)
+            return self._root.new_empty(*x.shape[:-1], count)
         batches = x.reshape(-1, *x.shape[-2:])
         parts = self._predict(batches.flatten(0, 1), correction)[1:]
         variance, spread, shrink = (part.unflatten(0, batches.shape[:2]) for part in parts)
@@ -74,7 +86,7 @@ class Posterior:
 
     def _predict(self, x: Tensor, correction: Correction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         vectors, unexplained = correction.marginal(x)
-        spread = vectors[:, : len(self.root)] @ self.root
+        spread = self.spread(vectors)
         prior = correction.covariance.diagonal(correction.covariance.embed(x))
         variance = unexplained + spread.square().sum(1)
         require_sound(variance, "a predicted variance")

@@ -26,7 +26,7 @@ def upgraded_attributes(state: dict[str, Any]) -> dict[str, Any]:
     counts = state["_buffers"]["_counts"]
     state["_buffers"].update(_outputs=None, _habits=counts.new_zeros(2, dtype=torch.bool))
     state["_modules"].update(local_variance=None, _others=nn.ModuleList())
-    return {**state, "_weights": None, "kept": None, "wild": counts[:0]}
+    return {**state, "_weights": None, "_centre": None, "kept": None, "wild": counts[:0]}
 
 
 def upgraded_file(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,98 @@
+// The two large products with features. Each skips the half of a matrix that is zero or repeated.
+#include "vectors.h"
+
+namespace {
+
+constexpr int ROWS = LANES == 8 ? 6 : 4, VECTORS = LANES == 8 ? 4 : 2;  // Accumulators that fit in the registers.
+constexpr Index PANEL = VECTORS * LANES;
+constexpr Index DEPTH = 128;  // Rows of a panel that stay in the first cache.
+
+// totals += the sum over k of left[r * across + k * along] * right[k * PANEL ...].
+INLINE void accumulate(Vec (&totals)[ROWS][VECTORS], const double* left, Index across, Index along,
+                       const double* right, Index depth) {
+    for (Index k = 0; k < depth; ++k) {
+        Vec entries[VECTORS];
+        for (int v = 0; v < VECTORS; ++v) entries[v] = load(right + k * PANEL + v * LANES);
+        for (int r = 0; r < ROWS; ++r)
+            for (int v = 0; v < VECTORS; ++v) totals[r][v] += left[r * across + k * along] * entries[v];
+    }
+}
+
+INLINE void add_to(double* out, Index stride, Index rows, Index columns, const Vec (&totals)[ROWS][VECTORS]) {
+    for (int r = 0; r < ROWS; ++r)
+        for (int v = 0; v < VECTORS; ++v)
+            if (r < rows && v * LANES < columns) {
+                double* target = out + r * stride + v * LANES;
+                store(target, load(target, columns - v * LANES) + totals[r][v], columns - v * LANES);
+            }
+}
+
+INLINE void pack(double* panel, const double* from, Index stride, Index depth, Index columns, const double* weights) {
+    for (Index k = 0; k < depth; ++k)
+        for (int v = 0; v < VECTORS; ++v)
+            store(panel + k * PANEL + v * LANES,
+                  load(from + k * stride + v * LANES, columns - v * LANES) * (weights ? weights[k] : 1.0));
+}
+
+// Rows, which `fill` makes a block at a time, times an upper triangular matrix.
+template <class Fill>
+void multiply(Index start, Index stop, Index count, const double* upper, Index stride, double* out, Fill fill) {
+    constexpr Index BLOCK = 24 * ROWS;
+    Scratch entries((BLOCK + ROWS) * count), panel(DEPTH * PANEL);
+    for (Index first = start; first < stop; first += BLOCK) {
+        const Index rows = std::min(BLOCK, stop - first);
+        fill(first, rows, entries);
+        for (Index row = first; row < first + rows; ++row) std::fill_n(out + row * stride, count, 0.0);
+        for (Index column = 0; column < count; column += PANEL)
+            for (Index top = 0, bottom = std::min(count, column + PANEL); top < bottom; top += DEPTH) {
+                const Index depth = std::min(DEPTH, bottom - top);
+                pack(panel, upper + top * count + column, count, depth, count - column, nullptr);
+                for (Index row = 0; row < rows; row += ROWS) {
+                    Vec totals[ROWS][VECTORS] = {};
+                    accumulate(totals, entries + row * count + top, count, 1, panel, depth);
+                    add_to(out + (first + row) * stride + column, stride, rows - row, count - column, totals);
+                }
+            }
+    }
+}
+
+}  // namespace
+
+EXPORT void kernel_entries(Index start, Index stop, const double* a, const double* b, Index count, Index columns,
+                           const double* coefficients, Index gaussian, double* out);
+
+// The kernel's entries against `count` landmarks, times an upper triangular matrix. Rows of `out` are `stride` apart.
+EXPORT void whitened_entries(Index start, Index stop, const double* a, const double* b, Index count, Index columns,
+                             const double* coefficients, Index gaussian, const double* upper, Index stride,
+                             double* out) {
+    multiply(start, stop, count, upper, stride, out, [&](Index first, Index rows, double* block) {
+        kernel_entries(0, rows, a + first * columns, b, count, columns, coefficients, gaussian, block);
+    });
+}
+
+// Adds the weighted outer products of rows to `totals`, on and above the diagonal at least.
+EXPORT void weighted_gram(Index start, Index stop, const double* vectors, const double* weights, Index width,
+                          double* totals) {
+    const Index stride = padded(width + ROWS) | PAD;  // An odd number of cache lines, so that rows do not collide.
+    Scratch block(DEPTH * stride), panel(DEPTH * PANEL);
+    for (Index first = start; first < stop; first += DEPTH) {
+        const Index depth = std::min(DEPTH, stop - first);
+        for (Index k = 0; k < depth; ++k) std::copy_n(vectors + (first + k) * width, width, block + k * stride);
+        for (Index column = 0; column < width; column += PANEL) {
+            pack(panel, block + column, stride, depth, width - column, weights + first);
+            for (Index row = 0; row < std::min(width, column + PANEL); row += ROWS) {
+                Vec sums[ROWS][VECTORS] = {};
+                accumulate(sums, block + row, 1, stride, panel, depth);
+                add_to(totals + row * width + column, width, width - row, width - column, sums);
+            }
+        }
+    }
+}
+
+// `vectors`, whose rows are `stride` apart, times an upper triangular matrix.
+EXPORT void times_upper(Index start, Index stop, const double* vectors, Index stride, Index count, const double* upper,
+                        double* out) {
+    multiply(start, stop, count, upper, count, out, [&](Index first, Index rows, double* block) {
+        for (Index row = 0; row < rows; ++row) std::copy_n(vectors + (first + row) * stride, count, block + row * count);
+    });
+}

@@ -12,6 +12,7 @@ from ._kernels.geometry import Geometry
 from ._linalg.interpolative import interpolative_decomposition
 from ._pickling import provide_old_modules as _provide_old_modules
 from ._selection.selectors import D2, AnchorNet, FarthestPoint, Mixed, Uniform, covering_radius, select
+from ._solve import solve
 from ._sparse_gp import SparseGP
 from .integrations.gpytorch._exact import predict_compressed
 from .integrations.gpytorch._kernel import CompressedKernel
@@ -41,6 +42,7 @@ __all__ = [
     "interpolative_decomposition",
     "predict_compressed",
     "select",
+    "solve",
 ]
 
 _provide_old_modules()

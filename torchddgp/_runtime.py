@@ -39,9 +39,13 @@ def _has_float64(device: torch.device) -> bool:
 
 def require_memory(entries: int, what: str, remedy: str, device: torch.device) -> None:
     """Refuse work that needs more float64 `entries` than fit, before any of it is done."""
-    needed = 8 * entries
-    if needed > 2**26 and needed > (limit := _memory_limit(device)):
+    if not fits_in_memory(entries, device):
+        needed, limit = 8 * entries, _memory_limit(device)
         raise MemoryError(f"{what} needs {needed / 2**30:.1f} GiB, but {limit / 2**30:.1f} GiB are available; {remedy}")
+
+
+def fits_in_memory(entries: int, device: torch.device) -> bool:
+    return 8 * entries <= 2**26 or 8 * entries <= _memory_limit(device)
 
 
 def _memory_limit(device: torch.device) -> float:

@@ -4,6 +4,7 @@ R is the residual covariance of a set whose own row is last, and b holds the nei
 the results are the vector a' V and the variance a' R a.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,9 @@ from .._linalg.autograd import as_leaves, first_order_only, gradients, is_record
 from .._linalg.factor import cholesky, effective_noise, solve_lower, solve_transposed
 from .._runtime import row_chunks
 from .features import FeatureMap
+from .neighbor_sets import in_groups, renumbered
+
+PADDING_NOISE = 1e100
 
 
 class EmbeddedRows(NamedTuple):
@@ -155,3 +159,21 @@ def summed_outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
     if serves(vectors) and not is_recorded(vectors, weights):
         return loops.weighted_gram(vectors, weights)
     return vectors.T @ (vectors * weights[:, None])
+
+
+@torch.no_grad()
+def condition_in_groups(
+    covariance: Covariance, features: FeatureMap, x: Tensor, noise: Tensor, sets: Tensor
+) -> Iterator[tuple[Tensor | slice, Tensor, Tensor, Tensor]]:
+    """For groups of `sets` of the rows `x`: which sets, and their vectors of features, variances and weights b.
+
+    A number beyond the rows is padding, and gets no weight.
+    """
+    rank, spare = len(features.points), sets.shape[1]
+    used, sets = renumbered(sets, len(x) + spare)
+    real = used < len(x)
+    x, noise = x[used * real], noise[used * real].where(real, PADDING_NOISE)
+    for group, used, places in in_groups(covariance.coordinates(x), sets, rank):
+        rows = EmbeddedRows.of(covariance, features, x[used], noise.new_zeros(len(used), 0), noise[used])
+        own = EmbeddedRows(*(part[places[:, -1]] for part in rows))
+        yield group, *condition_new(covariance, rows, own, places[:, :-1], rank)

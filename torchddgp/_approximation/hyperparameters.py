@@ -22,6 +22,12 @@ class Hyperparameters:
     noise: Tensor
     scales: Tensor
 
+    @classmethod
+    def plain(cls, covariance: Covariance, rows: Observations, scale: Tensor | float = 1.0) -> "Hyperparameters":
+        """With no mean, for `rows` whose known noise is all the noise."""
+        scales = scale * rows.y.new_ones(rows.y.shape[1], dtype=torch.float64)
+        return cls(covariance, Snapshot.of(ZeroMean(), rows.x.device), scales.new_zeros(()), scales)
+
     @property
     def values(self) -> list[Tensor]:
         return [self.noise, self.scales, *self.mean.values, *self.covariance.values]

@@ -1,5 +1,6 @@
 """Which rows each row is conditioned on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -45,15 +46,9 @@ class NeighborSets:
         tables, sets = [], []
         if len(terms):
             found = earlier_neighbors(points, terms, neighbors, portable) if found is None else found[terms - head]
-            groups = [torch.arange(len(terms), device=points.device)]
-            if min(len(points), len(terms) * (neighbors + 1)) * rank > TABLE_ENTRIES:
-                # Nearby terms share most of their neighbours, whose features are then computed once.
-                cells = split_evenly(points[terms], max(2, 2 * TABLE_ENTRIES // (rank * (neighbors + 1))))
-                groups = [cell[cell < len(terms)] for cell in cells]
-            for group in groups:
-                table, places = renumbered(torch.cat([found[group], terms[group, None].int()], 1), len(points))
+            for _, table, places in in_groups(points, torch.cat([found, terms[:, None].to(found.dtype)], 1), rank):
                 tables.append(table)
-                sets.append(places.int())
+                sets.append(places)
         return cls(len(first), neighbors, tables, sets, torch.cat([first, terms]))
 
     def compacted(self, rows: int) -> tuple[Tensor, "NeighborSets"]:
@@ -61,6 +56,27 @@ class NeighborSets:
         used, places = renumbered(torch.cat([self.terms, *self.tables]), rows)
         terms, *tables = places.split([len(self.terms), *map(len, self.tables)])
         return used, replace(self, tables=tables, terms=terms)
+
+
+def in_groups(points: Tensor, sets: Tensor, rank: int) -> Iterator[tuple[Tensor | slice, Tensor, Tensor]]:
+    """Groups of `sets` whose rows' features fit in one table: which sets, the table's rows, and the places in it."""
+    groups: list[Tensor | slice] = [slice(None)]
+    if min(len(points), sets.numel()) * rank > TABLE_ENTRIES:
+        # Nearby sets share most of their rows, whose features are then computed once.
+        cells = split_evenly(points[sets[:, -1]], max(2, 4 * TABLE_ENTRIES // (rank * sets.shape[1])))
+        groups = [cell[cell < len(sets)] for cell in cells]
+    for group in groups:
+        table, places = renumbered(sets[group], len(points))
+        yield group, table, places.int()
+
+
+def padded_earlier_neighbors(points: Tensor, count: int) -> Tensor:
+    """n x count for all rows. The first rows have too few, and are filled with the numbers from n on."""
+    size, slots = len(points), torch.arange(count, device=points.device)
+    first = torch.where(slots < slots[:size, None], slots, size + slots)
+    if size <= count:
+        return first
+    return torch.cat([first, earlier_neighbors(points, torch.arange(count, size, device=points.device), count)])
 
 
 def renumbered(sets: Tensor, rows: int) -> tuple[Tensor, Tensor]:

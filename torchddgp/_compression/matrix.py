@@ -39,11 +39,11 @@ class KernelMatrix:
             require_plain_kernel(kernel, "kernel")
             self._covariance = Covariance(kernel, self.x.detach())
         try:
-            probe = self._evaluate(self.x[:1], self.y[:2])
+            probe = self.evaluate(self.x[:1], self.y[:2])
         except RuntimeError:
             # A callable that holds float32 tensors refuses float64 points. Any other error comes again.
             self._input_dtype = self.dtype
-            probe = self._evaluate(self.x[:1], self.y[:2])
+            probe = self.evaluate(self.x[:1], self.y[:2])
         self._require_finite(probe, torch.zeros(1, dtype=torch.long, device=self.device), None)
         self.requires_grad = probe.requires_grad
         self.eps = torch.finfo(probe.dtype).eps
@@ -82,9 +82,9 @@ class KernelMatrix:
         return block
 
     def _block(self, a: Tensor, b: Tensor) -> Tensor:
-        return (self._evaluate(b, a).T if self.transposed else self._evaluate(a, b)).double()
+        return (self.evaluate(b, a).T if self.transposed else self.evaluate(a, b)).double()
 
-    def _evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
         if self._covariance is not None:
             return self._covariance.cross(self._covariance.embed(a), self._covariance.embed(b))
         block = self._kernel(a.to(self._input_dtype), b.to(self._input_dtype))

@@ -19,7 +19,8 @@ from .settings import (
     CALIBRATION_PAIRS,
     COEFFICIENT_RIDGE,
     GAIN_BOUND,
-    GAP_DOUBT,
+    GAP_MARGIN,
+    GAPS_MATTER,
     LEAST_GAIN,
     MOST_SHRINKING,
     NEWTON_STEPS,
@@ -51,7 +52,9 @@ def calibrate(model: Model, trial: Trial, posterior: Posterior) -> float:
     # Local variances fade in a gap, so where there are gaps the overall size is theirs. Those that we cut cannot stand
     # for every size of gap, so they may only raise it.
     if (gapped := with_gaps_held_back(model, trial.kept)) is not None:
-        factor, doubt = max(1.0, float(quick_errors(model, gapped).z_squares.mean())), GAP_DOUBT
+        in_gaps = quick_errors(model, gapped)
+        if in_gaps.variance.mean() > GAPS_MATTER * (trial.state.noise * trial.state.scales.square()).mean():
+            factor, doubt = GAP_MARGIN * max(1.0, float(in_gaps.z_squares.mean())), 0.0
     factor = max(factor, MOST_SHRINKING)
     if abs(math.log(factor)) < CALIBRATION_EVIDENCE * doubt or not scale_variances(model, factor):
         factor = 1.0

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -46,7 +45,7 @@ class Errors(NamedTuple):
     """On the held-back rows, in the kernel's units."""
 
     squares: Tensor  # q x t
-    variance: Tensor  # q x 1
+    variance: Tensor  # q x t
 
     @property
     def z_squares(self) -> Tensor:
@@ -144,11 +143,15 @@ class Trial:
             state.covariance.diagonal(state.covariance.embed(rows.x)),
             (state.residual(rows) - mean).square(),
         )
+        variance = (variance + effective_noise(state.row_noise(rows), prior))[:, None].expand_as(squares)
         if rows.counts is not None and rows.scatter is not None:
-            squares = squares + rows.scatter / rows.counts[:, None] / state.scales.square()
-            rows = replace(rows, counts=rows.counts.clamp_max(1))
-        variance = variance + effective_noise(state.row_noise(rows), prior)
-        return Errors(*map(self._processes.from_first, (squares, variance[:, None])))
+            # One z-score for the mean, and one for each further row, which has only the noise.
+            scatter, counts = rows.scatter / state.scales.square(), rows.counts[:, None]
+            noise = effective_noise(state.row_noise(rows) * rows.counts, prior)[:, None]
+            z_squares = (squares / variance + scatter / noise) / counts.clamp_min(1)
+            squares = squares + scatter / counts
+            variance = torch.where(scatter > 0, squares / z_squares, variance)
+        return Errors(*map(self._processes.from_first, (squares, variance)))
 
     def _sums(self, features: FeatureMap, terms: Tensor) -> Sums:
         terms = terms[self._processes.split(len(terms))]

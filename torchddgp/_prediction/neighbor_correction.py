@@ -98,22 +98,31 @@ class NeighborCorrection(Correction):
         features = vectors[:, : len(self.features.points)].unflatten(0, x.shape[:2])
         return joint - features @ features.mT
 
+    def neighbors_of(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Which points, and their neighbours: for those among the rows, and for those in gaps, if there are any."""
+        queries, points = self.covariance.coordinates(x), torch.arange(len(x), device=x.device)
+        sets = self.search(queries, self.reach.count)
+        if self.reach.gap == math.inf:
+            return [(points, sets)]
+        far = (queries - self.covariance.coordinates(self.rows.x, sets[:, 0])).norm(dim=1) > self.reach.gap
+        if not far.any():
+            return [(points, sets)]
+        groups = [
+            (points[far], self.search(queries[far], min(GAP_NEIGHBORS, len(self.rows)))),
+            (points[~far], sets[~far]),
+        ]
+        return [group for group in groups if len(group[0])]
+
     def _condition_all(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Vectors, variances, weights and neighbours. Narrow sets are padded with zero weights."""
-        queries = self.covariance.coordinates(x)
-        sets = self.search(queries, self.reach.count)
-        far = None
-        if self.reach.gap < math.inf:
-            far = (queries - self.covariance.coordinates(self._rows[0], sets[:, 0])).norm(dim=1) > self.reach.gap
-        if far is None or not far.any():
-            return *self._condition(x, sets), sets
-        wide = self.search(queries[far], min(GAP_NEIGHBORS, len(self._rows[0])))
-        parts = [(*self._condition(x[far], wide), wide)]
-        if not far.all():
-            vectors, variances, weights = self._condition(x[~far], sets[~far])
-            padding = (0, wide.shape[1] - self.reach.count)
-            parts.append((vectors, variances, pad(weights, padding), pad(sets[~far], padding)))
-        back = (~far).byte().argsort(stable=True).argsort()
+        groups = self.neighbors_of(x)
+        if len(groups) == 1:
+            return *self._condition(x, groups[0][1]), groups[0][1]
+        parts, widest = [], max(sets.shape[1] for _, sets in groups)
+        for points, sets in groups:
+            vectors, variances, weights = self._condition(x[points], sets)
+            parts.append((vectors, variances, *(pad(part, (0, widest - sets.shape[1])) for part in (weights, sets))))
+        back = torch.cat([points for points, _ in groups]).argsort()
         vectors, variances, weights, sets = (torch.cat(pair)[back] for pair in zip(*parts, strict=True))
         return vectors, variances, weights, sets
 

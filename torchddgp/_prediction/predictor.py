@@ -15,13 +15,17 @@ from .._approximation.sums import Sums, total_sums
 from .._data.observations import Observations
 from .._data.processes import Processes
 from .._linalg.factor import effective_noise, require_sound
-from .._runtime import row_chunks
+from .._progress import Progress
+from .._runtime import Random, row_chunks
 from .._selection.neighbors import search_among
 from .corrections import Correction, ExactCorrection
 from .local_scale import LocalScale
 from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance
 from .posterior import Posterior
+from .sampling import deviations
 from .sharded_correction import ShardedCorrection
+
+TURN_WIDTH = 32  # Entries that a point counts as, so that a turn takes about a second.
 
 
 class Latent(NamedTuple):
@@ -43,13 +47,13 @@ class Predictor:
     known_noise: Tensor  # The training rows' total, for the average.
     local_scale: LocalScale | None = None
 
-    def marginals(self, x: Tensor, known: Tensor | None = None) -> Latent:
+    def marginals(self, x: Tensor, known: Tensor | None = None, shown: bool = False) -> Latent:
         """`known` is the points' own known noise, in place of the training rows' average."""
         parts = [
             self._in_units(
                 x[rows], *self.posterior.marginals(x[rows], correction), None if known is None else known[rows]
             )
-            for rows, correction in self._turns(x)
+            for rows, correction in self._turns(x, shown)
         ]
         return parts[0] if len(parts) == 1 else Latent(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -67,10 +71,17 @@ class Predictor:
         return latent, covariances
 
     @torch.no_grad()
-    def left_out(self, rows: Observations) -> Latent:
+    def draws(self, x: Tensor, latent: Latent, count: int, random: Random) -> Tensor:
+        """count x q x t joint draws of the function, whose marginals at `x` are `latent`."""
+        draws = deviations(self.posterior, self.state, x, count * len(self.state.scales), random)
+        draws = draws.view(len(x), count, len(self.state.scales)).transpose(0, 1)
+        return draws.mul_(latent.stretch).add_(latent.mean)
+
+    @torch.no_grad()
+    def left_out(self, rows: Observations, shown: bool = False) -> Latent:
         """At training `rows`, each given all the others."""
         parts = []
-        for turn, correction in self._turns(rows.x):
+        for turn, correction in self._turns(rows.x, shown):
             for part in self.posterior.chunks(rows.x[turn]):
                 some = rows[turn][part]
                 moments = self.posterior.left_out(
@@ -89,11 +100,13 @@ class Predictor:
         known_noise = self.known_noise + _total_known_noise(rows, self.processes)
         return replace(self, posterior=Posterior(old.features, sums, old.correction), known_noise=known_noise)
 
-    def _turns(self, x: Tensor) -> Iterator[tuple[slice, Correction]]:
+    def _turns(self, x: Tensor, shown: bool) -> Iterator[tuple[slice, Correction]]:
         """Fetching neighbours is collective, so every process takes as many turns as the busiest."""
-        chunks = row_chunks(len(x), 8 * x.shape[1], x.device)
-        for rows in chunks + [slice(0)] * (max(1, *self.processes.gather(len(chunks))) - len(chunks)):
-            yield rows, self.posterior.correction.near(x[rows])
+        chunks = row_chunks(len(x), max(TURN_WIDTH, 8 * x.shape[1]), x.device)
+        with Progress("Predicting", shown and len(chunks) > 1 and self.processes.rank == 0) as progress:
+            for rows in chunks + [slice(0)] * (max(1, *self.processes.gather(len(chunks))) - len(chunks)):
+                yield rows, self.posterior.correction.near(x[rows])
+                progress.reach(rows.stop / max(len(x), 1))
 
     def _in_units(
         self, x: Tensor, mean: Tensor, variance: Tensor, known: Tensor | None, left_out: bool = False

@@ -6,15 +6,17 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..._compression.compress import compress
-from ..._errors import warn_accuracy
-from ..._inputs import Array, as_points
+from ..._data.moments import Moments
+from ..._data.observations import Observations
+from ..._data.processes import Processes
+from ..._inputs import Array, as_count, as_number, as_points, as_targets
 from ..._kernels.covariance import Covariance, require_plain_kernel
 from ..._kernels.snapshot import twin_of
-from ..._linalg.factor import cholesky, effective_noise, require_sound, solve_lower
 from ..._prediction.distribution import Normal
-from ..._runtime import full_precision, require_memory, row_chunks
+from ..._prediction.exact import FACTORIZED_ROWS, factorized_predictions, solved_predictions
+from ..._runtime import fits_in_memory, full_precision
 from ..._workarounds import KERNEL_LOCK
+from ...diagnostics import Bounds
 from ._likelihood import observed_mean_and_noise
 
 DEFAULT_TOL = 1e-6
@@ -25,21 +27,24 @@ DEFAULT_TOL = 1e-6
 def predict_compressed(
     exact_gp: ExactGP, test_x: Array, *, rank: int | None = None, tol: float | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Predict from a GPyTorch `ExactGP` through a compression of the test-by-train kernel matrix.
+    """Predict from a GPyTorch `ExactGP` at many points, through a compression wherever that is accurate enough.
 
-    It factorizes the n x n training matrix once, as the exact GP does, and then costs O(rank^2) for each test
-    point. Small noise magnifies the compression's error, so the result is checked against exact predictions at a
-    few of the points, with a warning if they differ.
+    Up to 4,096 training rows it factorizes their matrix, proves for each test point that the compression meets `tol`,
+    and computes the other points exactly. With more rows the means come from `solve`, and the variances from landmarks
+    and neighbours if they meet `tol` at probe points. A BoTorch model's transforms are applied.
 
     Args:
         exact_gp: A trained model with one output and no batch shape. It is not changed.
         test_x: q x d.
-        rank: The largest rank.
-        tol: The relative error of the kernel matrix, as in `compress`. With neither option it is 1e-6.
+        rank: The largest rank. With no `tol` it is used for every point, with a warning if that is far off.
+        tol: The largest error of a mean over the deviation of y, and of a variance over the variance of y. With
+            neither option it is 1e-6.
 
     Returns:
         The mean and the variance of the latent function, each of length q, with no gradient.
     """
+    rank = None if rank is None else as_count(rank, "rank")
+    strict, tol = rank is None or tol is not None, DEFAULT_TOL if tol is None else as_number(tol, "tol", 0, 1)
     if not isinstance(exact_gp, ExactGP) or len(exact_gp.train_inputs or ()) != 1:
         raise TypeError("exact_gp must be a GPyTorch ExactGP with one tensor of training inputs")
     model = twin_of(exact_gp, {}).eval()  # BoTorch transforms the training inputs at this switch.
@@ -52,42 +57,15 @@ def predict_compressed(
     if not len(given):
         return train_x.new_empty(0), train_x.new_empty(0)
     size = len(train_x)
-    require_memory(3 * size**2, f"the exact GP on {size} rows", "use SparseGP", train_x.device)
     kernel, points, prior_mean = _prior(model, torch.cat([train_x, inputs.to(train_x.dtype)]))
-    train, test = points[:size], points[size:]
-
-    covariance = Covariance(kernel, train)
-    embedded = covariance.embed(train)
-    gram = torch.cat([covariance.cross(embedded[rows], embedded) for rows in row_chunks(size, size, train.device)])
     observed, noise = observed_mean_and_noise(model.likelihood, prior_mean[:size], [train_x])
-    diagonal = covariance.diagonal(embedded)
-    gram.diagonal().copy_(diagonal + effective_noise(noise, diagonal))
-    factor = cholesky(gram)
-    del gram
-    whitened = solve_lower(factor, (targets - observed)[:, None])
-    require_sound(whitened, "the exact GP's solution")
-
-    tol = DEFAULT_TOL if rank is None and tol is None else tol
-    factors = compress(kernel, test, train, rank=rank, tol=tol)
-    solved = solve_lower(factor, factors.right.T)
-    mean = factors.left @ (solved.T @ whitened)[:, 0]
-    root = torch.linalg.qr(solved, mode="r").R.T
-    parts = row_chunks(len(test), max(factors.rank, test.shape[1]), test.device)
-    prior = torch.cat([covariance.diagonal(covariance.embed(test[rows])) for rows in parts])
-    variance = prior - torch.cat([(factors.left[rows] @ root).square().sum(1) for rows in parts])
-
-    probes = torch.cat(
-        [torch.arange(0, len(test), max(1, len(test) // 64), device=test.device), variance.argmin()[None]]
-    )
-    exact = solve_lower(factor, covariance.cross(embedded, covariance.embed(test[probes])))
-    exact_variance = prior[probes] - exact.square().sum(0)
-    errors = (mean[probes] - (exact.T @ whitened)[:, 0]).square() + (variance[probes] - exact_variance).abs()
-    error = float((errors / (exact_variance + noise.mean())).mean().sqrt())
-    if error > 0.3:
-        warn_accuracy(
-            f"at rank {factors.rank} the predictions are off by about {error:.2g} predictive standard deviations, and "
-            f"{int((variance < 0).sum())} variances fell below zero and are given as zero; raise rank or lower tol"
-        )
+    rows = Observations(points[:size], as_targets(targets - observed, "train_y", train_x), noise)
+    covariance, spread = Covariance(kernel, rows.x), Moments.of(targets[:, None], Processes()).spread[0]
+    problem = covariance, rows, points[size:], Bounds(tol * spread, tol * spread**2)
+    if size <= FACTORIZED_ROWS or (not strict and fits_in_memory(3 * size**2, train_x.device)):
+        mean, variance = factorized_predictions(*problem, rank, strict)
+    else:
+        mean, variance = solved_predictions(*problem)
     mean, variance = (prior_mean[size:] + mean).to(train_x.dtype), variance.clamp_min(0).to(train_x.dtype)
     return _untransformed(model, inputs, mean, variance)
 

@@ -1,6 +1,7 @@
 """A drop-in for GPyTorch's `InducingPointKernel`."""
 
 import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,34 +13,42 @@ from gpytorch.mlls import AddedLossTerm
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from ..._approximation.arrangement import Arrangement
 from ..._approximation.features import FeatureMap
 from ..._approximation.landmarks import candidate_rows, landmarks_among, replace_points, resize_like
-from ..._approximation.sums import low_rank_sums
+from ..._approximation.neighbor_sets import NeighborSets
+from ..._approximation.sums import Sums, low_rank_sums, neighbor_sums
 from ..._data.processes import Processes
 from ..._inputs import Array, as_count, as_points, as_targets
 from ..._kernels.covariance import Covariance, require_plain_kernel
 from ..._linalg.factor import require_sound
 from ..._pickling import pickled_by_name
-from ..._runtime import full_precision, ordinary_tensors
+from ..._runtime import Random, full_precision, ordinary_tensors
 from ..._selection.selectors import SelectorLike
 from ..._workarounds import KERNEL_LOCK, keep_log_prob_streamed
+from ._following import Follower, Wiring
 from ._operators import NOT_OUTERMOST, KernelOperator, LazyKernelTensor
 from ._strategy import CompressedStrategy
+
+PREDICTION_NEIGHBORS = 4  # Times those of a training row: a test point is conditioned once, and not at every step.
 
 
 @pickled_by_name
 class CompressedKernel(Kernel):
-    """The collapsed variational sparse GP, as the outermost kernel of your own `ExactGP`.
+    """A GP at linear cost, as the kernel of your own `ExactGP`: alone, or inside a `ScaleKernel`.
 
-    In training mode it is the Nystrom approximation, and `ExactMarginalLogLikelihood` gives the variational bound,
-    streamed over the rows. In evaluation mode it is the base kernel, and the model gives the variational posterior.
+    With no neighbours, `ExactMarginalLogLikelihood` gives the collapsed variational bound, and the model predicts by
+    its posterior. With neighbours, both are close to the exact GP's. The matrix itself is the base kernel's, but for
+    training with no neighbours, when it is the Nystrom approximation.
 
     Args:
-        base_kernel: Any GPyTorch kernel. Scales, sums and products belong inside it.
+        base_kernel: Any GPyTorch kernel. Sums and products belong inside it.
         train_x: The n x d inputs that the kernel will see, from which the landmarks are chosen.
         likelihood: The model's Gaussian likelihood. After `import botorch` its `marginal` is wrapped, or the
             training matrix would be dense.
         rank: The most landmarks.
+        neighbors: Rows that each training row is conditioned on; 16 suits most data, and a test point takes four times
+            as many. Landmarks and neighbours then follow the kernel's metric by themselves.
         selector: As in `select`. `"auto"` is `"d2"`.
         learn_landmarks: Make the landmarks a parameter.
         active_dims: The columns to use.
@@ -47,6 +56,7 @@ class CompressedKernel(Kernel):
     """
 
     _approximates = True
+    neighbors = 0
     _likelihoods: tuple[Likelihood, ...] = ()
 
     @full_precision()
@@ -58,6 +68,7 @@ class CompressedKernel(Kernel):
         likelihood: Likelihood,
         *,
         rank: int = 512,
+        neighbors: int = 0,
         selector: SelectorLike = "auto",
         learn_landmarks: bool = False,
         active_dims: Sequence[int] | None = None,
@@ -70,6 +81,7 @@ class CompressedKernel(Kernel):
             super().__init__(active_dims=active_dims)
         self.base_kernel = base_kernel
         self._rank, self._selector, self._seed = as_count(rank, "rank"), selector, as_count(seed, "seed", 0)
+        self.neighbors = as_count(neighbors, "neighbors", 0)
         self._points = KernelLandmarks(learn_landmarks)
         self.register_added_loss_term("penalty")
         self.reselect(as_points(train_x, "train_x"))
@@ -93,6 +105,7 @@ class CompressedKernel(Kernel):
         covariance = Covariance(self.base_kernel, candidates)
         landmarks = landmarks_among(covariance, candidates, self._rank, self._selector, self._seed)
         self._points.landmarks = replace_points(self._points.landmarks, landmarks)
+        self._follower = Follower()
         return self
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
@@ -112,7 +125,8 @@ class CompressedKernel(Kernel):
         if last_dim_is_batch:
             raise NotImplementedError("CompressedKernel has landmarks in all its columns, so no last_dim_is_batch")
         # A wrapper calls this directly. If it predicts by GPyTorch's own strategy, it would form the exact GP.
-        form = "nystrom" if self.training else "exact" if diag or "_outermost" in params else "refused"
+        form = "exact" if self.training or diag or "_outermost" in params else "refused"
+        form = "nystrom" if self.training and not self.neighbors else form
         if diag and form == "exact":
             with KERNEL_LOCK:
                 return self.base_kernel(x1, x2, diag=True).to_dense()
@@ -126,12 +140,47 @@ class CompressedKernel(Kernel):
         """Of the residuals (n) under `prior` plus the noise (n); and their quadratic form. Also sets the penalty."""
         x, scale = as_points(prior.x1, "train_x"), prior.scale.double()
         residual, noise = as_targets(residual, "train_y", x).double() / scale.sqrt(), noise.double() / scale
-        features = FeatureMap.of(prior.covariance, prior.landmarks)
-        sums = low_rank_sums(prior.covariance, features, x, residual, noise, precise=False)
-        density = -sums.negative_log_density(features) - len(x) * scale.log() / 2
+        covariance, penalty = prior.covariance, scale.new_zeros(())
+
+        def density_of(sums: Sums, features: FeatureMap) -> tuple[Tensor, Tensor]:
+            return -sums.negative_log_density(features) - len(x) * scale.log() / 2, sums.quadratic(features)
+
+        def with_neighbors(wiring: Wiring) -> tuple[Tensor, Tensor]:
+            features, ordered = (
+                FeatureMap.of(covariance, wiring.landmarks),
+                (part[wiring.order] for part in (x, residual, noise)),
+            )
+            return density_of(neighbor_sums(covariance, features, *ordered, wiring.sets, precise=False), features)  # type: ignore[call-arg]
+
+        if self.neighbors:
+            wire = functools.partial(self._wire, covariance, x.detach(), prior.landmarks)
+            density, quadratic = self._follower.evaluate(covariance, x, prior.landmarks, wire, with_neighbors)
+            assert self._follower.wiring is not None
+            if not isinstance(self.landmarks, nn.Parameter):
+                self._points.landmarks = self._follower.wiring.landmarks.detach()
+        else:
+            features = FeatureMap.of(covariance, prior.landmarks)
+            sums = low_rank_sums(covariance, features, x, residual, noise, precise=False)
+            (density, quadratic), penalty = density_of(sums, features), sums.penalty(features)
         require_sound(density, "the loss")
-        self.update_added_loss_term("penalty", TracePenalty(sums.penalty(features).to(prior.dtype)))
-        return density, sums.quadratic(features)
+        self.update_added_loss_term("penalty", TracePenalty(penalty.to(prior.dtype)))
+        return density, quadratic
+
+    def arrangement(self, rows: int) -> Arrangement:
+        """For predicting from so many rows."""
+        count = rows if self.neighbors >= max(rows - 1, 1) else min(PREDICTION_NEIGHBORS * self.neighbors, rows)
+        return Arrangement(min(self.neighbors, rows), count, True, rows, self.landmarks, self._seed, Processes())
+
+    @torch.no_grad()
+    @ordinary_tensors()
+    def _wire(self, covariance: Covariance, x: Tensor, landmarks: Tensor, anew: bool) -> Wiring:
+        if anew and not isinstance(self.landmarks, nn.Parameter):
+            self._points.candidates = candidate_rows(x, self._rank, self._selector, self._seed, Processes()).clone()
+            landmarks = landmarks_among(covariance, self._points.candidates, self._rank, self._selector, self._seed)
+        order = Random(self._seed, x.device).permutation(len(x))
+        return Wiring(
+            landmarks, order, NeighborSets.of(covariance.coordinates(x, order), min(self.neighbors, len(x)), self._rank)
+        )
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         # Any wrapper passes this question on when a distribution is built, so before the likelihood is called.

@@ -13,7 +13,9 @@ from linear_operator.operators import AddedDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from ..._approximation.features import FeatureMap
+from ..._approximation.products import kernel_product
 from ..._kernels.covariance import Covariance
+from ..._linalg.autograd import is_recorded
 from ..._linalg.operators import LowRankOperator
 from ..._linalg.symmetric import refuse_dense_cholesky
 from ..._runtime import full_precision, require_memory
@@ -88,7 +90,11 @@ class KernelOperator(LinearOperator):
         return torch.Size([*self.x1.shape[:-1], self.x2.shape[-2]])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.formed() @ rhs
+        if self._form != "exact" or self.batch_shape or rhs.ndim > 2 or is_recorded(rhs, *self.representation()):
+            return self.formed() @ rhs
+        rows, columns = self.covariance.embed(self.x1), self.covariance.embed(self.x2)
+        product = kernel_product(self.covariance, rows, columns, rhs.double().reshape(len(rhs), -1))
+        return (self.scale * product).to(self.dtype).reshape(-1, *rhs.shape[1:])
 
     def _diagonal(self) -> Tensor:
         if self._form == "nystrom" or not torch.equal(self.x1, self.x2):

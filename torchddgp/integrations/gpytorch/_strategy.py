@@ -5,18 +5,15 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
-from gpytorch.means import ZeroMean
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..._approximation.arrangement import Arrangement
 from ..._approximation.features import FeatureMap
 from ..._approximation.hyperparameters import Hyperparameters
 from ..._data.observations import Observations
 from ..._data.processes import Processes
 from ..._inputs import as_points, as_targets
 from ..._kernels.covariance import Covariance
-from ..._kernels.snapshot import Snapshot
 from ..._model.arguments import check_new_points
 from ..._model.cache import Cache, module_fingerprint
 from ..._model.likelihoods import known_noise
@@ -113,6 +110,6 @@ class CompressedStrategy:
         mean, noise = observed_mean_and_noise(self.likelihood, self._mean, self.train_inputs)
         rows = Observations(x, as_targets(self.train_labels, "train_y", x).double() - mean[:, None], noise / scale)
         covariance = Covariance(kernel.base_kernel, landmarks.detach())
-        state = Hyperparameters(covariance, Snapshot.of(ZeroMean(), x.device), scale.new_zeros(()), scale.sqrt()[None])
-        plan = Arrangement(0, 0, False, len(x), landmarks, 0, Processes())
-        return build_predictor(state, FeatureMap.of(covariance, landmarks), rows, plan)
+        state = Hyperparameters.plain(covariance, rows, scale.sqrt())
+        rows = rows.pooled() if kernel.neighbors else rows
+        return build_predictor(state, FeatureMap.of(covariance, landmarks), rows, kernel.arrangement(len(rows)))

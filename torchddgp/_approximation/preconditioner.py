@@ -1,0 +1,48 @@
+"""The inverse of our approximation, as a preconditioner for the exact matrix (compare Zhao et al., arXiv 2304.05460)."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from .._data.processes import Processes
+from .._kernels.covariance import Covariance
+from .._linalg.factor import NUGGET, cholesky, identity_like, require_sound
+from .._runtime import Random, require_memory
+from .conditioning import condition_in_groups, summed_outer_products
+from .features import FeatureMap
+from .landmarks import candidate_rows, landmarks_among
+from .neighbor_sets import padded_earlier_neighbors
+
+RANK = 384
+NEIGHBORS = 63
+
+
+class Preconditioner:
+    """With B the neighbours' whitening and V = B features, it is `B' (I - V (I + V'V)^-1 V') B`."""
+
+    @torch.no_grad()
+    def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor, seed: int) -> None:
+        candidates = candidate_rows(x, RANK, "auto", seed, Processes())
+        features = FeatureMap.of(covariance, landmarks_among(covariance, candidates, RANK, "auto", seed))
+        require_memory(len(x) * (RANK + 3 * NEIGHBORS), "the preconditioner", "solve for fewer rows", x.device)
+        order = Random(seed, x.device).permutation(len(x))
+        x, own = x[order], torch.arange(len(x), device=x.device)[:, None]
+        sets = torch.cat([padded_earlier_neighbors(covariance.coordinates(x), min(NEIGHBORS, len(x))), own], 1)
+        noise = noise[order] + 10 * NUGGET * covariance.diagonal(covariance.embed(x))  # Interpolation has no noise.
+        self._vectors, self._weights = noise.new_empty(len(x), len(features.points)), noise.new_empty(sets.shape)
+        for group, vectors, variances, weights in condition_in_groups(covariance, features, x, noise, sets):
+            root = variances.rsqrt()[:, None]
+            self._vectors[group], self._weights[group] = vectors * root, pad(-weights, (0, 1), value=1.0) * root
+        require_sound(self._weights, "the preconditioner")
+        self._sets = order[sets.where(sets < len(x), 0)]
+        gram = summed_outer_products(self._vectors, torch.ones_like(noise))
+        self._factor = cholesky(gram + identity_like(gram))
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """n x t."""
+        whitened = embedding_bag(self._sets, residual.contiguous(), per_sample_weights=self._weights, mode="sum")
+        whitened -= self._vectors @ torch.cholesky_solve(self._vectors.T @ whitened, self._factor)
+        result = torch.zeros_like(residual)
+        for rows, weights in zip(self._sets.T, self._weights.T, strict=True):
+            result.index_add_(0, rows, whitened * weights[:, None])
+        return result

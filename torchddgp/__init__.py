@@ -1,5 +1,6 @@
 """Large kernel matrices and Gaussian processes at linear cost, from points chosen by geometry."""
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from . import diagnostics
@@ -18,8 +19,12 @@ from .integrations.gpytorch._exact import predict_compressed
 from .integrations.gpytorch._kernel import CompressedKernel
 
 if TYPE_CHECKING:
+    from . import plots as plots
     from .integrations.sklearn import CompressedFeatures as CompressedFeatures
+    from .integrations.sklearn import GPClassifier as GPClassifier
     from .integrations.sklearn import GPRegressor as GPRegressor
+
+__version__ = "0.2.0"
 
 __all__ = [
     "D2",
@@ -49,11 +54,12 @@ _provide_old_modules()
 
 
 def __getattr__(name: str) -> Any:
-    # scikit-learn is optional, so its estimators load on first use.
-    if name not in ("GPRegressor", "CompressedFeatures"):
+    # scikit-learn and matplotlib are optional, so what needs them loads on first use.
+    if name not in ("GPRegressor", "GPClassifier", "CompressedFeatures", "plots"):
         raise AttributeError(f"module 'torchddgp' has no attribute {name!r}")
+    module, extra = (".plots", "plot") if name == "plots" else (".integrations.sklearn", "sklearn")
     try:
-        from .integrations import sklearn
+        found = _import_module(module, __name__)
     except ImportError as error:
-        raise ImportError(f"{name} needs scikit-learn 1.6.1 or later; install the 'sklearn' extra") from error
-    return getattr(sklearn, name)
+        raise ImportError(f"{name} needs {error.name}; install the {extra!r} extra") from error
+    return found if name == "plots" else getattr(found, name)

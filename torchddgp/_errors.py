@@ -1,7 +1,10 @@
 """The warning and the error that users may want to catch by name."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
@@ -14,8 +17,23 @@ class NumericalError(ValueError):
     """The kernel gave NaN or infinity, or is not positive semi-definite where it has to be."""
 
 
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quiet_accuracy() -> Iterator[None]:
+    """For steps whose results the user never sees."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn_accuracy(message: str) -> None:
     """Warn at the caller's own line."""
+    if _QUIET.get():
+        return
     frame: FrameType | None = sys._getframe()
     level, package = 1, str(Path(__file__).parent)
     while frame and (frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename):

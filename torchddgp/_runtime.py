@@ -147,6 +147,9 @@ def running_total(values: Tensor) -> Tensor:
     return ((values.double() / step).long().cumsum(0) * step).to(values.dtype)
 
 
+_GLOBAL_RANDOM = threading.Lock()
+
+
 class Random:
     """A private stream of random numbers. Drawn on the CPU, so one seed gives one result on every device."""
 
@@ -159,6 +162,16 @@ class Random:
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, dtype=torch.float64, device="cpu").to(self._device)
+
+    @contextlib.contextmanager
+    def globally(self) -> Iterator[None]:
+        """For samplers that take no generator: seed torch's own from this stream, and restore it afterwards."""
+        seed, devices = int(self.integers(2**62, 1)), [self._device] * (self._device.type == "cuda")
+        with _GLOBAL_RANDOM, torch.random.fork_rng(devices):
+            (
+                torch.cuda.default_generators[self._device.index or 0] if devices else torch.default_generator
+            ).manual_seed(seed)
+            yield
 
     def integers(self, high: int, count: int) -> Tensor:
         return torch.randint(high, (count,), generator=self._generator, device="cpu").to(self._device)

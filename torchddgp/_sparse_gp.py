@@ -1,8 +1,9 @@
 """The sparse Gaussian process that users hold."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,16 +15,20 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ._data.processes import Processes
+from ._data.tables import Table
 from ._fitting.fit import fit_model
-from ._inputs import Array, as_count, as_indices, as_number
+from ._inputs import Array, as_count, as_indices, as_number, as_tensor
+from ._inspection.summary import Summary, one_line, summarize
+from ._likelihoods.named import is_latent
 from ._linalg.factor import require_sound
-from ._model.arguments import agree_on_modules, check_modules, check_new_points, check_noise, check_rows
-from ._model.likelihoods import known_noise
-from ._model.outputs import GroupedModel, warn_of_wild_rows
+from ._model.answers import Query, draws_at, joint_at, latent_at, left_out, moments_of_y, quantiles_of_y
+from ._model.arguments import agree_on_modules, check_column, check_modules, check_noise
+from ._model.intake import first_rows, later_rows, points_of
+from ._model.outputs import GroupedModel, Modules
 from ._model.sizes import Choices, Options, Setup
 from ._pickling import pickled_by_name
 from ._prediction.distribution import latent_distribution
-from ._runtime import full_precision, ordinary_tensors
+from ._runtime import Random, full_precision, ordinary_tensors
 from ._selection.selectors import SelectorLike, is_indices, selector_identity
 from ._storage.files import read_model, write_model
 from ._storage.migrations import upgraded_attributes
@@ -31,17 +36,22 @@ from ._storage.migrations import upgraded_attributes
 
 @pickled_by_name
 class SparseGP(GroupedModel):
-    """Gaussian process regression at linear cost: `SparseGP(x, y).fit().predict(x_new)`.
+    """A Gaussian process at linear cost: `SparseGP(x, y).fit().predict(x_new)`.
 
     Landmarks chosen by geometry carry the long range, and each row's nearest neighbours correct what they leave
-    out. Modules that you pass are trained in place, in the units of your `x` and `y`.
+    out. Modules that you pass are used as they are and trained in place, in the units of your `x` and `y`.
 
     Args:
-        x: Inputs, n x d.
-        y: Targets, n or n x t. Outputs are independent and share their hyperparameters.
-        kernel: Any GPyTorch kernel. By default Matern 3/2 with a lengthscale for each column.
+        x: Inputs, n x d; or a pandas or Polars table, which may hold text, dates and empty cells.
+        y: Targets, n or n x t. Outputs are independent, and one may be NaN where another is not.
+        weights: n numbers, none negative. A row counts as that many repeats of it.
+        offset: n numbers that are added to the latent function, such as the log of an exposure.
+        sphere: The names (for an array, the numbers) of the longitude and latitude columns, in degrees.
+        kernel: Any GPyTorch kernel. By default a `FlexibleMatern`, whose geometry and smoothness `fit` learns.
         mean: Any GPyTorch mean. By default a constant for each output.
-        likelihood: A `GaussianLikelihood`, or a `FixedNoiseGaussianLikelihood` for known noise on each row.
+        likelihood: A `GaussianLikelihood`; a `FixedNoiseGaussianLikelihood` for known noise (n, or t x n); any
+            one-dimensional GPyTorch likelihood; or `"bernoulli"`, `"categorical"`, `"poisson"`,
+            `"negative_binomial"`, `"gamma"` or `"student_t"`. By default Gaussian noise, which may vary with x.
         rank: The most landmarks. By default chosen from the data.
         neighbors: Rows that each training row is conditioned on: 0 for a purely low-rank GP, n - 1 or more for
             the exact GP. By default chosen from the data.
@@ -50,7 +60,7 @@ class SparseGP(GroupedModel):
         form: `"nystrom"`, or the paper's `"interpolative"`, which has no neighbours.
         selector: How landmarks are chosen, as in `select`. `"auto"` is `"d2"`.
         learn_landmarks: Make the landmarks a parameter, starting from the geometric choice.
-        feature_extractor: A module from n x d to n x d', applied before the kernel and trained with it.
+        feature_extractor: A module from n x d to n x d', such as a `Geometry`, applied before the kernel and trained.
         process_group: A `torch.distributed` group. `x` and `y` are then this process's shard, and every call is
             collective.
         seed: Fixes every random choice. Among processes, the first one's counts.
@@ -59,6 +69,8 @@ class SparseGP(GroupedModel):
         landmarks (Tensor): The landmark points, rank x d.
     """
 
+    table: Table | None
+
     @full_precision()
     @ordinary_tensors()
     def __init__(
@@ -66,9 +78,12 @@ class SparseGP(GroupedModel):
         x: Array,
         y: Array,
         *,
+        weights: Array | None = None,
+        offset: Array | None = None,
+        sphere: Sequence[Any] | None = None,
         kernel: Kernel | None = None,
         mean: Mean | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihood | str | None = None,
         rank: int | None = None,
         neighbors: int | None = None,
         prediction_neighbors: int | None = None,
@@ -84,7 +99,10 @@ class SparseGP(GroupedModel):
             check_modules(kernel, mean, likelihood, feature_extractor)
             options = Options.checked(rank, neighbors, prediction_neighbors, form)
             seed = as_count(seed, "seed", 0)
-        rows = check_rows(x, y, None if likelihood is None else known_noise(likelihood), processes)
+        seed, modules = processes.gather(seed)[0], Modules(kernel, mean, likelihood, feature_extractor)  # type: ignore[arg-type]
+        rows, modules, table = first_rows(
+            x, y, {"weights": weights, "offset": offset}, modules, sphere, seed, processes
+        )
         if is_indices(selector):
             count = sum(processes.gather(len(rows)))
             with processes.together():
@@ -93,10 +111,12 @@ class SparseGP(GroupedModel):
         processes.require_same(
             options=options, form=form, learn_landmarks=bool(learn_landmarks), selector=selector_identity(selector)
         )
-        modules = kernel, mean, likelihood, feature_extractor
         agree_on_modules(modules, processes, rows.x.device)
-        super().__init__(rows, Setup(options, selector, processes.gather(seed)[0]), processes)
-        self.install(*modules, interpolative=form == "interpolative", learn_landmarks=learn_landmarks)
+        setup = Setup(replace(options, latent=is_latent(modules.likelihood)), selector, seed)
+        super().__init__(
+            rows, modules, setup, processes, interpolative=form == "interpolative", learn_landmarks=learn_landmarks
+        )
+        self.table = table
 
     @property
     def choices(self) -> Choices:
@@ -112,7 +132,7 @@ class SparseGP(GroupedModel):
 
         Args:
             effort: Roughly a factor on the time to spend. More buys accuracy, less buys speed.
-            progress: Show a progress bar once the work has taken a few seconds.
+            progress: Show a progress bar in a terminal or a notebook, once the work has taken a few seconds.
         """
         with self.processes.together():
             effort = as_number(effort, "effort", 0)
@@ -124,12 +144,12 @@ class SparseGP(GroupedModel):
     def loss(self) -> Tensor:
         """The deterministic training loss for each row and output, over all rows. A scalar, for your own optimizer.
 
-        It is the negative log marginal likelihood (with `neighbors=0`, the collapsed variational bound on it), less
-        the log priors. Landmarks and neighbours stay as they are until `reselect` or `fit`.
+        It is the negative log marginal likelihood (with `neighbors=0`, the collapsed variational bound on it; with another
+        likelihood, expectation propagation's estimate), less the log priors. Landmarks and neighbours stay as they are until `reselect` or `fit`.
         """
-        loss = sum(group.whole_loss() * (len(group.outputs) / self._y.shape[1]) for group in self.groups)
+        loss = sum(group.whole_loss() * (len(group.outputs) / self.given.y.shape[1]) for group in self.groups)
         require_sound(loss, "the loss")
-        return loss.to(torch.promote_types(self._x.dtype, self._y.dtype))
+        return loss.to(self._result_dtype(self.given.x))
 
     @full_precision()
     @ordinary_tensors()
@@ -141,69 +161,134 @@ class SparseGP(GroupedModel):
         return self
 
     @full_precision()
-    def predict(self, x_new: Array, *, noise: bool | Array = True) -> tuple[Tensor, Tensor]:
-        """Predictive means and variances in the units of `y`, computed in chunks and differentiable in `x_new`.
+    def predict(
+        self, x_new: Array, *, noise: bool | Array = True, offset: Array | None = None, progress: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of y, computed in chunks and differentiable in `x_new`.
 
         Args:
-            x_new: q x d, or a batch ... x q x d.
-            noise: Whether the variance includes the observation noise, so is that of a new `y`. With known noise
-                on each training row, pass the q new noise variances; `True` takes the training rows' average.
+            x_new: q x d, a batch ... x q x d, or a table.
+            noise: Whether the variance is that of a new `y`, or only of its mean. With known noise on each training
+                row, pass the q new noise variances; `True` takes the training rows' average.
+            offset: q numbers, as in training. By default 0, so counts are for an exposure of 1.
+            progress: As in `fit`.
 
         Returns:
-            The mean and the variance, each q for one output and q x t for several.
+            Two tensors: q for one output, and q x t for several. For classes the means are probabilities, of class 1
+                (q) or of each (q x classes).
         """
-        with self.processes.together():
-            points, shape = check_new_points(x_new, self._x)
-            known = None if isinstance(noise, bool | np.bool_) else check_noise(noise, "noise", points)
-        latent = self.joined([group.predictor().marginals(points, known) for group in self.groups])
-        mean, variance = latent.mean, latent.variance + latent.noise if known is not None or noise else latent.variance
-        mean, variance = (
-            part.to(self._result_dtype(points)).unflatten(0, shape).squeeze(-1) for part in (mean, variance)
-        )
+        query, shape = self._query(x_new, offset, noise)
+        moments = moments_of_y(self, latent_at(self, query, progress), query.known_noise is not None or bool(noise))
+        mean, variance = (part.to(self._result_dtype(query.x)).unflatten(0, shape).squeeze(-1) for part in moments)
         return mean, variance
 
     @full_precision()
-    def forward(self, x_new: Array) -> MultivariateNormal:
-        """`gp(x_new)`: the posterior of the latent function at ... x q x d points, in the units of `y`.
+    def quantiles(self, x_new: Array, levels: Array, *, offset: Array | None = None) -> Tensor:
+        """Of a new y, at k `levels` between 0 and 1: q x k, or q x t x k for several outputs."""
+        query, shape = self._query(x_new, offset)
+        asked = as_tensor(levels, "levels").to(query.x.device, torch.float64)
+        if asked.ndim > 1 or not ((asked > 0) & (asked < 1)).all():
+            raise ValueError(f"levels must be numbers between 0 and 1; got {levels}")
+        found = quantiles_of_y(self, latent_at(self, query, True), asked.reshape(-1)).squeeze(1)
+        return found.to(self._result_dtype(query.x)).reshape(*shape, *found.shape[1:-1], *asked.shape)
+
+    @full_precision()
+    def forward(self, x_new: Array, *, offset: Array | None = None) -> MultivariateNormal:
+        """`gp(x_new)`: the posterior of the latent function at ... x q x d points.
 
         Its mean and variance cost what `predict` does. The q x q covariance is formed only when it is used.
-        Several outputs give a `MultitaskMultivariateNormal`.
+        Several outputs or classes give a `MultitaskMultivariateNormal`.
         """
-        with self.processes.together():
-            points, shape = check_new_points(x_new, self._x)
-        latents, makers = zip(*(group.predictor().joint(points, shape) for group in self.groups), strict=True)
-        mean, variance = (part.to(self._result_dtype(points)).unflatten(0, shape) for part in self.joined(latents)[:2])
-        return latent_distribution(mean, variance, lambda: self.side_by_side([make() for make in makers], -3))
+        query, shape = self._query(x_new, offset)
+        latent, covariances = joint_at(self, query, shape)
+        return latent_distribution(*(part.to(self._result_dtype(query.x)) for part in latent[:2]), covariances)  # type: ignore[call-arg]
+
+    @full_precision()
+    def sample(
+        self,
+        x_new: Array,
+        count: int,
+        *,
+        noise: bool | Array = False,
+        offset: Array | None = None,
+        seed: int | None = None,
+    ) -> Tensor:
+        """Joint posterior draws, in time and memory linear in the points. They carry no gradient.
+
+        Args:
+            x_new: q x d, or a table.
+            count: How many draws.
+            noise: Whether they are of a new `y`, as in `predict`, or of the latent function.
+            offset: As in `predict`.
+            seed: Fixes the draws. By default they follow torch's global generator.
+
+        Returns:
+            count x q, or count x q x t for several outputs or latent functions.
+        """
+        query, shape = self._query(x_new, offset, noise)
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else as_count(seed, "seed", 0)
+        noisy, random = query.known_noise is not None or bool(noise), Random(seed, query.x.device)
+        draws = draws_at(self, query, as_count(count, "count"), noisy, random)
+        return draws.to(self._result_dtype(query.x)).unflatten(1, shape).squeeze(-1)
+
+    @full_precision()
+    def leave_one_out(self, *, progress: bool = True) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each training y given all the others, shaped as `predict` would give them.
+
+        It costs about as much as predicting the training rows. The hyperparameters stay as they are.
+        """
+        moments = moments_of_y(self, left_out(self, shown=progress), True)
+        mean, variance = (part.to(self._result_dtype(self.given.x)).squeeze(-1) for part in moments)
+        return mean, variance
+
+    @full_precision()
+    def summary(self) -> Summary:
+        """The rows, what `fit` chose, each column's importance, and how well left-out rows are predicted."""
+        return summarize(self, self.table)
 
     @full_precision()
     @ordinary_tensors()
-    def add_observations(self, x: Array, y: Array, *, noise: Array | None = None) -> Self:
+    def add_observations(
+        self,
+        x: Array,
+        y: Array,
+        *,
+        noise: Array | None = None,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> Self:
         """Condition on more rows (k x d, and k or k x t), keeping the hyperparameters and the landmarks.
 
-        With `neighbors=0` only the new rows are read. Otherwise the next prediction makes one pass over all rows.
-        The rows take the model's dtype. `noise` is their k known noise variances, for a `FixedNoiseGaussianLikelihood`.
+        With `neighbors=0` and Gaussian noise only the new rows are read. Otherwise the next prediction goes over all
+        rows. They take the model's dtype. `noise` is their known noise variances, for a `FixedNoiseGaussianLikelihood`.
         """
-        new = check_rows(x, y, noise, self.processes, like=self.given)
-        for group in self.groups:
-            group.add_rows(new)
-        warn_of_wild_rows(self.groups, since=len(self._x) - len(new))
+        new, old = (
+            later_rows(self, self.table, x, y, {"noise": noise, "weights": weights, "offset": offset}, False),
+            self.given,
+        )
+        self.take_rows(old.joined(replace(new, x=new.x.to(old.x.dtype), y=new.y.to(old.y.dtype))), len(new))
         return self
 
     @full_precision()
     @ordinary_tensors()
-    def set_train_data(self, x: Array, y: Array, *, noise: Array | None = None) -> Self:
+    def set_train_data(
+        self,
+        x: Array,
+        y: Array,
+        *,
+        noise: Array | None = None,
+        weights: Array | None = None,
+        offset: Array | None = None,
+    ) -> Self:
         """Replace the training rows, keeping the hyperparameters and the landmarks. Shapes as in `add_observations`."""
-        rows = check_rows(x, y, noise, self.processes, like=self.given, whole=True)
-        for group in self.groups:
-            group.replace_rows(rows)
-        warn_of_wild_rows(self.groups)
+        self.take_rows(later_rows(self, self.table, x, y, {"noise": noise, "weights": weights, "offset": offset}, True))
         return self
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to one file, atomically. The file holds the training rows, which prediction needs."""
         if self.processes.group is not None:
             raise NotImplementedError("a model with a process_group holds only a shard; save its state_dict instead")
-        write_model(self, path)
+        write_model(self, self.table, path)
 
     @classmethod
     @ordinary_tensors()
@@ -223,10 +308,27 @@ class SparseGP(GroupedModel):
         structure, and its parameters are filled in; the error names those that are needed.
         """
         given = {"kernel": kernel, "mean": mean, "likelihood": likelihood, "feature_extractor": feature_extractor}
-        return read_model(cls, path, given, torch.device(device))
+        model, model.table = read_model(cls, path, given, torch.device(device))
+        return model
+
+    def __repr__(self) -> str:
+        return one_line(self, self.table)
+
+    def _query(self, x_new: Array, offset: Array | None, noise: bool | Array = False) -> tuple[Query, torch.Size]:
+        with self.processes.together():
+            given = self.given
+            points, shape = points_of(x_new, "x_new", self.table, given.x)
+            like, known = given.y[:1].new_empty(1, given.y.shape[1]).expand(len(points.x), -1), None
+            if not isinstance(noise, bool | np.bool_):
+                if is_latent(self.likelihood):
+                    raise ValueError("noise must be True or False, unless the likelihood is Gaussian")
+                known = check_noise(noise, "noise", like)
+            if offset is not None and len(shape) > 1:
+                offset = as_tensor(offset, "offset", like.device).expand(shape).flatten()
+            return Query(*points, check_column(offset, "offset", like), known), shape
 
     def _result_dtype(self, points: Tensor) -> torch.dtype:
-        return torch.promote_types(points.dtype, self._y.dtype)
+        return torch.promote_types(points.dtype, self.given.y.dtype)
 
     def __setstate__(self, state: dict) -> None:
         super().__setstate__(upgraded_attributes(state))

@@ -151,3 +151,21 @@ def _thread_setters() -> list[Any]:
     library = ctypes.CDLL(torch._C.__file__)  # noqa: SLF001
     names = ["omp_set_num_threads", "MKL_Set_Num_Threads_Local"]
     return [getattr(library, name) for name in names if hasattr(library, name)]
+
+
+@functools.cache
+def answer_botorchs_leave_one_out() -> None:
+    """Called when the first `SparseGPModel` is made. Other models are unaffected.
+
+    `loo_cv` offers a model no say: it takes `forward` for the prior, and factorizes its dense matrix.
+    """
+    from botorch import cross_validation
+
+    original = cross_validation._compute_loo_predictions  # noqa: SLF001
+
+    @functools.wraps(original)
+    def compute(model: Any, observation_noise: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        own = getattr(model, "left_out_moments", None)
+        return original(model, observation_noise) if own is None else own(observation_noise)
+
+    cross_validation._compute_loo_predictions = compute  # noqa: SLF001

@@ -8,7 +8,9 @@ from torch import Tensor
 from .._kernels.covariance import Covariance
 from .._linalg.autograd import first_order_only
 from .._linalg.factor import solve_lower, solve_transposed
-from .conditioning import EmbeddedRows, condition_within, summed_outer_products
+from .._runtime import row_chunks
+from .._workarounds import small_operations
+from .conditioning import EmbeddedRows, condition_within, is_compiled, summed_outer_products
 from .features import FeatureMap
 from .neighbor_sets import NeighborSets
 from .summation import RowChunk, Summation
@@ -40,6 +42,19 @@ class NeighborSummation(Summation):
             vectors, variances = (part.double() for part in condition_within(covariance, table, sets, rank))
             gram, log_variance = summed_outer_products(vectors, 1 / variances), variances.log().sum()
         return gram, torch.stack([log_variance, torch.zeros_like(log_variance)])
+
+
+@torch.no_grad()
+def gram_of_table(covariance: Covariance, table: EmbeddedRows, sets: NeighborSets, rank: int) -> Tensor:
+    """The summation's Gram matrix, when the features of all rows are at hand."""
+    head = EmbeddedRows(*(part[: sets.head] for part in table))
+    gram = _Head.apply(rank, covariance.gram(head.points), *head)[0]
+    with small_operations(is_compiled(covariance, table.points)):
+        for rows, places in zip(sets.tables, sets.places, strict=True):
+            for part in row_chunks(len(places), rank // 8, rows.device):
+                vectors, variances = condition_within(covariance, table, rows[places[part]], rank)
+                gram += summed_outer_products(vectors, 1 / variances)
+    return gram
 
 
 class _Head(torch.autograd.Function):

@@ -1,4 +1,4 @@
-"""The inverse of our approximation, as a preconditioner for the exact matrix (compare Zhao et al., arXiv 2304.05460)."""
+"""The inverse of our approximation, which preconditions the exact matrix (compare Zhao et al., arXiv 2304.05460)."""
 
 import torch
 from torch import Tensor

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._data.observations import Observations
 from .._data.processes import Processes
@@ -32,6 +33,11 @@ class Sums:
     @classmethod
     def of_rows(cls, gram: Tensor, scalars: Tensor, rows: int) -> "Sums":
         return cls(gram, torch.cat([scalars, scalars.new_zeros(1), scalars.new_full((1,), rows)]))
+
+    @classmethod
+    def for_posterior(cls, gram: Tensor, rows: Observations) -> "Sums":
+        """Without the terms that only the loss needs."""
+        return cls(gram, pad(gram.new_ones(1) * (len(rows) if rows.counts is None else rows.counts.sum()), (3, 0)))
 
     @property
     def row_count(self) -> Tensor:

@@ -11,13 +11,17 @@ from .._runtime import Random, row_chunks
 
 @dataclass(frozen=True)
 class Observations:
-    """Rows with one input are equivalent to their mean, with `1 / counts` of the noise, and their `scatter`."""
+    """Rows with one input are equivalent to their mean, with `1 / counts` of the noise, and their `scatter`.
+
+    A weight is a count, with no scatter.
+    """
 
     x: Tensor  # n x d
     y: Tensor  # n x t
     known_noise: Tensor | None = None  # n
     counts: Tensor | None = None  # n
     scatter: Tensor | None = None  # n x t, squared deviations from `y`
+    offset: Tensor | None = None  # n, added to the latent function
 
     @property
     def columns(self) -> list[Tensor]:
@@ -35,7 +39,8 @@ class Observations:
 
     def _completed(self, other: "Observations") -> "Observations":
         counts = self.x.new_ones(len(self)) if self.counts is None and other.counts is not None else self.counts
-        return replace(self, counts=counts)
+        offset = self.x.new_zeros(len(self)) if self.offset is None and other.offset is not None else self.offset
+        return replace(self, counts=counts, offset=offset)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -44,8 +49,10 @@ class Observations:
         return self.with_columns([part[rows] for part in self.columns])
 
     def outputs(self, columns: Sequence[int]) -> "Observations":
-        scatter = None if self.scatter is None else self.scatter[:, columns]
-        return replace(self, y=self.y[:, columns], scatter=scatter)
+        """Known noise may be n x t before this, if `columns` is then one output."""
+        known = self.known_noise
+        known = known[:, columns[0]] if known is not None and known.ndim == 2 else known
+        return replace(self, y=self.y[:, columns], known_noise=known)
 
     def shuffled(self, seed: int) -> "Observations":
         return self[Random(seed, self.x.device).permutation(len(self))]
@@ -72,7 +79,7 @@ class Observations:
         return rows if rows is self or rows.counts is None else Observations(rows.x, rows.y, 1 / rows.counts)
 
     def _averaged(self, weights: Tensor | None, resolution: Tensor | None) -> "Observations":
-        first = _first_equal_row(self.x, resolution)
+        first = first_equal_row(self.x, resolution)
         kept = first == torch.arange(len(self), device=first.device)
         if kept.all():
             return self
@@ -93,7 +100,7 @@ def row_keys(values: Tensor) -> Tensor:
     return ((bits ^ (bits >> 32)) * multipliers).sum(1)
 
 
-def _first_equal_row(x: Tensor, resolution: Tensor | None) -> Tensor:
+def first_equal_row(x: Tensor, resolution: Tensor | None = None) -> Tensor:
     """Sort by a hash, then compare: a collision can only leave two equal rows unmerged."""
 
     def cells(part: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._model.defaults import is_default
+from .._model.likelihoods import noise_model
 from .._model.local_variance import LocalVariance
 from .._model.model import Model
 from .._prediction.local_scale import FLOOR, LocalScale
@@ -30,7 +31,7 @@ from .trial import Trial, quick_errors, with_gaps_held_back
 
 
 def is_all_default(model: Model) -> bool:
-    return is_default(model.kernel, "outputscale") and is_default(model.likelihood.noise_covar, "noise")
+    return is_default(model.kernel, "outputscale") and is_default(noise_model(model.likelihood), "noise")
 
 
 @torch.no_grad()

@@ -1,17 +1,23 @@
 """The steps of `SparseGP.fit`, in order."""
 
+import functools
+
 import torch
 
 from .._approximation.conditioning import is_compiled
 from .._approximation.sums import SMALL_HEAD
+from .._data.observations import Observations
+from .._likelihoods.named import is_latent
 from .._model.defaults import is_default
+from .._model.likelihoods import noise_model
 from .._model.model import Model
 from .._model.outputs import GroupedModel, warn_of_wild_rows
-from .._model.sizes import first_choices
+from .._model.sizes import Choices, first_choices
 from .._progress import Progress
 from .._workarounds import small_operations
 from .additions import can_grow, try_geometry, try_smoothness
 from .fitter import Fitter, sample_pool
+from .latent import fit_latent
 from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY
 from .trial import pays, quick_errors
 from .tuning import tune
@@ -25,7 +31,7 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
     if any(parameter.is_inference() and parameter.requires_grad for parameter in model.parameters()):
         raise ValueError("a module was made under torch.inference_mode, so it cannot be trained; make it outside")
     for group in model.groups:
-        if is_default(group.likelihood.noise_covar, "noise"):
+        if is_default(noise_model(group.likelihood), "noise"):
             group.leave_out_wild_rows()
     warn_of_wild_rows(model.groups)
     # An exact GP's large factorizations, and the products of a low-rank one, repay torch's threads.
@@ -33,6 +39,11 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
     compiled = is_compiled(model.covariance(), model.input_moments.centre) and model.keeps_units
     small = compiled and 0 < neighbors <= SMALL_HEAD
     with Progress("Fitting", shown, STAGES) as progress, small_operations(small):
+        if is_latent(model.likelihood):
+            fit_latent(
+                model, effort, progress, functools.partial(_fit_kernel, begun=None, effort=effort, progress=progress)
+            )
+            return
         begun = _group_outputs(model, effort, progress)
         for place, group in enumerate(model.groups):
             progress.part(place + bool(begun), len(model.groups) + bool(begun))
@@ -40,6 +51,15 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
 
 
 def _fit_group(model: Model, begun: bool | None, effort: float, progress: Progress) -> None:
+    pool, choices = _fit_kernel(model, begun, effort, progress)
+    progress.stage("sizes")
+    sums = tune(model, pool, choices, effort, progress)
+    progress.stage("posterior")
+    if sums is not None:
+        model.predictor(sums)
+
+
+def _fit_kernel(model: Model, begun: bool | None, effort: float, progress: Progress) -> tuple[Observations, Choices]:
     """`begun` is `None` for a model that has not had its starts, and else whether it has had its geometry."""
     pool, choices = sample_pool(model, effort), first_choices(model.setup.options, model.row_count, effort)
     try:
@@ -56,11 +76,7 @@ def _fit_group(model: Model, begun: bool | None, effort: float, progress: Progre
         try_smoothness(model, fitter.rows, effort)
     finally:
         model.fix_neighbor_metric()
-    progress.stage("sizes")
-    sums = tune(model, pool, choices, effort, progress)
-    progress.stage("posterior")
-    if sums is not None:
-        model.predictor(sums)
+    return pool, choices
 
 
 def _add_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress) -> None:

@@ -22,7 +22,7 @@ from .._model.sizes import Choices
 from .._progress import Progress
 from .._runtime import Random, column_medians
 from .calibration import is_all_default
-from .optimizer import LBFGS, Outcome, Rprop
+from .optimizer import LBFGS, Outcome, Rprop, finite_or_infinite
 from .parameters import FreeParameters
 from .schedule import Stage, schedule_for
 from .settings import (
@@ -98,6 +98,11 @@ class Fitter:
     def refine(self) -> None:
         self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
 
+    def step(self) -> None:
+        """One round of the last stage, for targets that will move afterwards."""
+        if self._free.parameters:
+            self._descend(self._free, self._optimizer, self._schedule.last)
+
     def finish(self) -> None:
         self._repeat(self._schedule.last, LAST_STAGE_SETTLED)
         if self._model.landmarks.requires_grad:
@@ -166,8 +171,7 @@ class Fitter:
         def objective(point: Tensor) -> tuple[float, Tensor]:
             self._progress.tick()
             result = free.differentiate(lambda: fit() + self._weak_priors(stage), point)
-            result = self._model.processes.from_first(result)
-            return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
+            return finite_or_infinite(self._model.processes.from_first(result))
 
         optimizer.units = self._model.processes.from_first(free.step_units())
         patience = 1 if smoothness(self._model.kernel) is not None or not stage.early else OWN_KERNEL_PATIENCE

@@ -22,6 +22,11 @@ class Outcome(NamedTuple):
     recent_gain: float  # Over the last steps; 0 if no better point can be found.
 
 
+def finite_or_infinite(result: Tensor) -> tuple[float, Tensor]:
+    """An objective's answer, from a loss followed by its gradient."""
+    return float(result[0]) if result.isfinite().all() else math.inf, result[1:]
+
+
 class LBFGS:
     """`point` is always the best point found for the current objective.
 

@@ -101,3 +101,12 @@ ANCHOR_NEIGHBORS = 15  # from this many neighbours: their pattern matters, and n
 COEFFICIENT_RIDGE = 4.0
 NEWTON_STEPS = 15
 GAIN_BOUND = 5.0
+
+# Likelihoods that need sites.
+SITE_ROWS = 2**16  # For the rounds. The last sweeps take all rows.
+SITE_ROUNDS = 3
+SWEEPS_FOR_EACH_ROUND = 3
+SITE_RANK = 64
+SITE_NEIGHBORS = 23
+LIKELIHOOD_ROWS = 4000
+LIKELIHOOD_EVALUATIONS = 12

@@ -1,18 +1,22 @@
 """Checks of what is passed to the GP."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
+from .._data.columns import is_table, read_cells, series_of
 from .._data.observations import Observations
 from .._data.processes import Processes
 from .._inputs import Array, as_points, as_targets, as_tensor
 from .._kernels.covariance import require_plain_kernel
 from .._runtime import ordinary
 from .cache import plain_options
-from .likelihoods import require_gaussian
+from .likelihoods import require_supported
 
 
 def check_modules(kernel: object, mean: object, likelihood: object, extractor: object) -> None:
@@ -21,47 +25,96 @@ def check_modules(kernel: object, mean: object, likelihood: object, extractor: o
     if mean is not None and not isinstance(mean, Mean):
         raise TypeError(f"mean must be a GPyTorch mean; got {type(mean).__name__}")
     if likelihood is not None:
-        require_gaussian(likelihood)
+        require_supported(likelihood)
     if extractor is not None and not isinstance(extractor, nn.Module):
         raise TypeError(f"feature_extractor must be a torch.nn.Module; got {type(extractor).__name__}")
 
 
-def check_noise(noise: Array, name: str, points: Tensor) -> Tensor:
-    """Known noise variances, one for each point."""
-    variances = as_targets(noise, name, points).detach()
-    if variances.shape[1] != 1 or (variances < 0).any():
-        raise ValueError(f"{name} must hold one variance for each row, none of them negative")
-    return variances[:, 0]
+def check_noise(noise: Array, name: str, like: Tensor) -> Tensor:
+    """Known noise variances for targets `like` (n x t): n, or n x t if they differ among the outputs."""
+    variances = as_targets(noise, name, like).detach()
+    if variances.shape[1] not in (1, like.shape[1]) or (variances < 0).any():
+        raise ValueError(
+            f"{name} must hold one variance for each row, or for each row and output, none of them negative"
+        )
+    return variances.squeeze(1)
 
 
-def check_rows(
-    x: Array, y: Array, noise: Array | None, processes: Processes, like: Observations | None = None, whole: bool = False
-) -> Observations:
-    """This process's rows. With `like` they must fit those, and need not be the `whole` data."""
+def check_column(values: Array | None, name: str, like: Tensor, least: float = -math.inf) -> Tensor | None:
+    """One number for each row of `like`."""
+    if values is None:
+        return None
+    column = as_tensor(values, name, like.device)
+    column = as_targets(column.expand(len(like)) if column.ndim == 0 else column, name, like).detach()
+    if column.shape[1] != 1 or (column < least).any():
+        raise ValueError(f"{name} must hold one number for each row" + ", none of them negative" * (least == 0))
+    return ordinary(column[:, 0])
+
+
+def check_targets(y: Array, x: Array, device: torch.device | None) -> Tensor:
+    """n x t. An output may be NaN, for missing, on rows where another is not."""
+    if is_table(y):
+        parts = [read_cells(series, name) for name, series in series_of(y).items()]
+        if any(part.kind != "number" for part in parts):
+            raise TypeError("y must hold numbers; for labels, use GPClassifier")
+        y = np.stack([part.values for part in parts], 1).astype(
+            np.float32 if all(part.single for part in parts) else np.float64
+        )
+    targets = as_tensor(y, "y", device).detach()
+    missing = targets.isnan() if targets.ndim == 2 and targets.shape[1] > 1 else None
+    if missing is not None and missing.any():
+        as_points(targets.masked_fill(missing & ~missing.all(1, keepdim=True), 0), "y")
+    else:
+        targets = as_points(targets, "y", allow_empty=True)
+    if len(targets) != len(x):
+        raise ValueError(f"y has {len(targets)} rows, but the inputs have {len(x)}")
+    return ordinary(targets)
+
+
+def check_inputs(x: Array, name: str, like: Tensor | None = None) -> Tensor:
+    """Points that came as a plain array, in which NaN is more likely a fault than an empty cell."""
+    try:
+        return as_points(x, name, like=like, allow_empty=True)
+    except ValueError as error:
+        hint = "; if NaN stands for an empty cell, pass a pandas or Polars DataFrame" * ("NaN" in str(error))
+        raise ValueError(f"{error}{hint}") from None
+
+
+def check_rows(rows: Observations, processes: Processes, like: Observations | None, whole: bool) -> Observations:
+    """This process's rows must fit the others', and those `like`. They may be none, unless they are the `whole` data."""
+    points, targets = rows.x, rows.y
     with processes.together():
-        points = as_points(x, "x", like=None if like is None else like.x, allow_empty=True).detach()
-        targets = as_targets(y, "y", points).detach()
-        known = None if noise is None else check_noise(noise, "noise", points)
-        if like is not None and targets.shape[1] != like.y.shape[1]:
+        if like is not None and targets.shape[1] != like.y.shape[1] and len(rows):
             raise ValueError(f"y has {targets.shape[1]} outputs, but the model has {like.y.shape[1]}")
-        if like is not None and (known is None) != (like.known_noise is None):
+        if like is not None and (rows.known_noise is None) != (like.known_noise is None):
             raise ValueError("noise is needed with a FixedNoiseGaussianLikelihood, and only then")
+    processes.require_same(weights=rows.counts is not None, offset=rows.offset is not None)
     kinds = processes.gather((points.shape[1], targets.shape[1], points.dtype, targets.dtype) if len(points) else None)
     found = {kind for kind in kinds if kind is not None}
     if len(found) > 1:
         raise ValueError(f"the processes' shards differ in (columns of x, outputs, dtypes): {kinds}")
-    if not found and (like is None or whole):
+    if not found and whole:
         raise ValueError("x has no rows")
-    if found and not len(points):  # An empty shard takes its form from the others.
-        columns, outputs, x_dtype, y_dtype = found.pop()
+    if not len(points):  # An empty shard takes its form from the others.
+        columns, outputs, x_dtype, y_dtype = (
+            found.pop() if found or like is None else (like.x.shape[1], like.y.shape[1], like.x.dtype, like.y.dtype)
+        )
         points, targets = points.new_empty(0, columns, dtype=x_dtype), targets.new_empty(0, outputs, dtype=y_dtype)
-    return Observations(ordinary(points), ordinary(targets), None if known is None else ordinary(known))
+    counted = ~targets.isnan() if rows.counts is None else ~targets.isnan() & (rows.counts[:, None] > 0)
+    if whole and not (totals := processes.total(counted.sum(0))).all():
+        raise ValueError(f"output {int(totals.argmin())} of y has no row with a value and a weight above zero")
+    known = rows.known_noise
+    if known is not None and like is not None and like.known_noise is not None and known.ndim != like.known_noise.ndim:
+        if known.ndim == 2:
+            raise ValueError("noise must hold one variance for each row, as the model's does")
+        known = known[:, None].expand_as(targets)
+    return replace(rows, x=ordinary(points), y=targets, known_noise=None if known is None else ordinary(known))
 
 
 def check_new_points(x_new: Array, like: Tensor) -> tuple[Tensor, torch.Size]:
     """Test points as one matrix, and the shape of their batches and rows."""
     given = as_tensor(x_new, "x_new", like.device)
-    points = as_points(given.flatten(0, -2) if given.ndim > 2 else given, "x_new", like=like, allow_empty=True)
+    points = check_inputs(given.flatten(0, -2) if given.ndim > 2 else given, "x_new", like)
     return points, given.shape[:-1] if given.ndim > 2 else points.shape[:1]
 
 

@@ -42,7 +42,7 @@ class InUnits(Interval):
         return ratio.log() if self.positive else ratio
 
 
-def is_default(module: torch.nn.Module, parameter: str) -> bool:
+def is_default(module: torch.nn.Module | None, parameter: str) -> bool:
     return isinstance(getattr(module, f"raw_{parameter}_constraint", None), InUnits)
 
 

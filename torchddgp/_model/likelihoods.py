@@ -2,14 +2,20 @@
 
 from typing import Any
 
+import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from torch import Tensor, nn
 
+from .._likelihoods.named import NAMED_LIKELIHOODS, is_latent
 
-def require_gaussian(likelihood: object) -> None:
+
+def require_supported(likelihood: object) -> None:
+    if isinstance(likelihood, str) or is_latent(likelihood):
+        return
     if type(likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
         raise TypeError(
-            "likelihood must be a GaussianLikelihood or a FixedNoiseGaussianLikelihood; "
+            "likelihood must be a GaussianLikelihood, a FixedNoiseGaussianLikelihood, a one-dimensional GPyTorch "
+            f"likelihood or one of {list(NAMED_LIKELIHOODS)}; "
             f"got {type(likelihood).__name__}"
         )
     if learned_noise(likelihood).numel() != 1:
@@ -18,6 +24,8 @@ def require_gaussian(likelihood: object) -> None:
 
 def noise_model(likelihood: Likelihood) -> nn.Module | None:
     """The module that holds the learned noise, if there is any."""
+    if is_latent(likelihood):
+        return None
     return likelihood.noise_covar if known_noise(likelihood) is None else likelihood.second_noise_covar
 
 
@@ -28,3 +36,10 @@ def learned_noise(likelihood: Likelihood) -> Tensor:
 
 def known_noise(likelihood: Likelihood) -> Tensor | None:
     return likelihood.noise_covar.noise if isinstance(likelihood, FixedNoiseGaussianLikelihood) else None
+
+
+def with_known_noise(noise: Tensor) -> FixedNoiseGaussianLikelihood:
+    """GPyTorch's constructor would raise small variances to a floor, whatever the units of y."""
+    likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+    likelihood.noise_covar.noise = noise
+    return likelihood

@@ -1,14 +1,12 @@
 """What a sparse GP consists of, and the interface through which it is fitted, saved and asked."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
@@ -21,60 +19,59 @@ from .._approximation.sums import Sums, loss_per_value
 from .._data.moments import Moments
 from .._data.observations import Observations
 from .._data.processes import Processes
-from .._inputs import as_tensor
 from .._kernels.covariance import Covariance, extract
 from .._kernels.geometry import Geometry
 from .._kernels.snapshot import Snapshot
+from .._likelihoods.named import is_latent
 from .._pickling import pickled_by_name
 from .._prediction.predictor import Predictor, build_predictor
-from .._selection.distances import centre_of
+from .._prediction.propagation import Sites, evidence_loss, settled_sites
 from .._selection.selectors import is_indices
-from .arguments import check_noise
 from .cache import Cache, Fingerprint, fingerprint, module_fingerprint
 from .defaults import default_kernel, default_likelihood, default_mean, is_default
-from .likelihoods import known_noise, learned_noise, noise_model
+from .likelihoods import learned_noise, noise_model
 from .local_variance import LocalVariance
+from .rows import RowHolder
 from .sizes import Choices, Setup, first_choices
-from .wild import wild_rows
 
-REFERENCE_ROWS = 1024
-_OWN_TENSORS = ("landmarks", "_skeleton", "_log_scales", "_counts", "_geometry", "_habits")
+_OWN_TENSORS = ("landmarks", "_skeleton", "_log_scales", "_counts", "_geometry", "_screens", "_compiled_search")
 
 
 @pickled_by_name
-class Model(gpytorch.Module):
-    """The modules, the landmarks and the rows. It turns them into the values that the layers below work on.
+class Model(RowHolder):
+    """The modules and the landmarks. It turns them and its rows into the values that the layers below work on.
 
     The names of its parameters and buffers are part of the saved formats.
     """
 
     kernel: Kernel
     mean: Mean
-    likelihood: Likelihood
     feature_extractor: nn.Module | None
+    local_variance: LocalVariance | None
     landmarks: Tensor
     _skeleton: Tensor | None  # The interpolative form's rows.
     _log_scales: Tensor  # Of the outputs, relative to the kernel.
     _counts: Tensor  # The rank asked for, neighbors, prediction neighbors.
     _geometry: Tensor  # The kernel's parameters when the neighbours of the loss were last chosen.
-    _outputs: Tensor | None  # The columns of y that it models, if not all.
-    _habits: Tensor  # Whether it searches with compiled loops, and whether it leaves wild rows out.
-    local_variance: LocalVariance | None
+    _compiled_search: Tensor  # Models of format 1 keep torch's search, and so their predictions, until they are fitted.
 
-    def __init__(self, rows: Observations, setup: Setup, processes: Processes) -> None:
-        super().__init__()
-        self.setup, self.processes = setup, processes
-        self._sets, self._posterior = Cache(), Cache()
-        self.register_buffer("_outputs", None)
-        self.register_buffer("_habits", torch.tensor([True, False], device=rows.x.device))
+    def __init__(
+        self,
+        rows: Observations,
+        likelihood: nn.Module | None,
+        outputs: Sequence[int],
+        setup: Setup,
+        processes: Processes,
+    ) -> None:
+        super().__init__(rows, likelihood, outputs, setup, processes)
+        self._sets, self._sites, self._posterior = Cache(), Cache(), Cache()
         self.register_module("local_variance", None)
-        self._hold(replace(rows, known_noise=None))
+        self.register_buffer("_compiled_search", torch.tensor(True, device=rows.x.device))
 
     def install(
         self,
         kernel: Kernel | None,
         mean: Mean | None,
-        likelihood: Likelihood | None,
         extractor: nn.Module | None,
         *,
         interpolative: bool = False,
@@ -82,21 +79,24 @@ class Model(gpytorch.Module):
     ) -> None:
         """Take the user's modules, make defaults for the rest, and choose the first landmarks."""
         spread, columns = self.target_moments.spread, self.input_moments.spread
-        if kernel is None and likelihood is None and len(spread) > 1:  # The outputs may have different units.
+        given = self.given
+        if kernel is None and self.likelihood is None and given.y.shape[1] > 1:  # Outputs may have different units.
             self._log_scales, variance = nn.Parameter(spread.log()), spread.new_ones(())
         else:
             self.register_buffer("_log_scales", torch.zeros_like(spread))
             variance = spread.square().mean()
         if extractor is not None and kernel is None:
             with torch.no_grad():
-                features = extract(Snapshot.of(extractor, self._x.device), self.reference)
+                features = extract(Snapshot.of(extractor, self.reference.device), self.reference)
                 columns = Moments.of(features, Processes()).spread
         self.feature_extractor = extractor
         self.kernel = default_kernel(columns, variance) if kernel is None else kernel
         self.mean = default_mean(self.target_moments) if mean is None else mean
-        self.likelihood = default_likelihood(variance) if likelihood is None else likelihood
+        likelihood = default_likelihood(variance) if self.likelihood is None else self.likelihood
+        del self.likelihood  # Parameters keep the order that optimizers' saved states know.
+        self.likelihood = likelihood
 
-        blank = self._x.new_empty(0, self._x.shape[1])
+        blank = given.x.new_empty(0, given.x.shape[1])
         if learn_landmarks:
             self.landmarks = nn.Parameter(blank)
         else:
@@ -104,91 +104,46 @@ class Model(gpytorch.Module):
         self.register_buffer("_skeleton", blank if interpolative else None)
         self.register_buffer("_geometry", None)
         sizes = first_choices(self.setup.options, self.row_count)
-        self.register_buffer("_counts", torch.tensor(sizes, device=self._x.device))
+        self.register_buffer("_counts", torch.tensor(sizes, device=self.reference.device))
         self.choose_landmarks(sizes.rank)
         self.fix_neighbor_metric()
 
     # The rows.
 
-    @property
-    def given(self) -> Observations:
-        """This process's rows as they came, with all outputs."""
-        noise = known_noise(self.likelihood)
-        noise = None if noise is None else check_noise(noise, "likelihood's noise", self._x)
-        return Observations(self._x, self._y, noise, self._weights)
-
-    @property
-    def outputs(self) -> list[int]:
-        return list(range(self._y.shape[1])) if self._outputs is None else self._outputs.tolist()
-
-    @property
-    def rows(self) -> Observations:
-        """Those that count, with this model's outputs."""
-        return self._counted(self.given)
-
-    def _counted(self, given: Observations) -> Observations:
-        rows = given if self._outputs is None else given.outputs(self.outputs)
-        return rows if self.kept is None else rows[self.kept]
-
-    def leave_out_wild_rows(self) -> None:
-        """From now on, and whatever rows come later. The default modules' units are read again without them."""
-        before, self._habits[1] = self.target_moments, True
-        self._hold(self.given)
-        if torch.equal(before.spread, self.target_moments.spread):
-            return
-        ratio = self.target_moments.spread / before.spread
-        if is_default(self.mean, "constant"):
-            self.mean.load_state_dict(default_mean(self.target_moments).state_dict())
-        if isinstance(self._log_scales, nn.Parameter):
-            self._log_scales.data += ratio.log()
-            return
-        factor = self.target_moments.spread.square().mean() / before.spread.square().mean()
-        for module, name in ((self.kernel, "outputscale"), (noise_model(self.likelihood), "noise")):
-            if is_default(module, name):
-                getattr(module, f"raw_{name}_constraint").rescale(factor)
-
     def replace_rows(self, rows: Observations) -> None:
         was_exact = self.sizes.prediction_neighbors >= self.row_count
-        self._hold(rows)
+        self.hold(rows)
         fresh = first_choices(self.setup.options, self.row_count)
         if was_exact or fresh.prediction_neighbors >= self.row_count:  # Those counts stood for "all rows".
             self.sizes = fresh._replace(rank=self.sizes.rank)
 
-    def add_rows(self, new: Observations) -> None:
-        new = replace(new, x=new.x.to(self._x.dtype), y=new.y.to(self._y.dtype))
-        earlier, count = self.predictor() if self.sizes.neighbors == 0 else None, len(self._x)
-        self.replace_rows(self.given.joined(new))
+    def extend_rows(self, rows: Observations, count: int) -> None:
+        """To `rows`, whose last `count` are new. With no neighbours, only those are read."""
+        streams = self.sizes.neighbors == 0 and not is_latent(self.likelihood)
+        earlier = self.predictor() if streams and not any(self.processes.gather(self.kept is not None)) else None
+        self.replace_rows(rows)
         if earlier is not None and not any(self.processes.gather(self.kept is not None)):
-            self._posterior.put(self._fingerprint(), earlier.updated(self.rows[count:]))
+            self._posterior.put(self._fingerprint(), earlier.updated(self.counted(rows[len(rows) - count :])))
 
-    def _hold(self, given: Observations) -> None:
-        self._x, self._y, self._weights = given.x, given.y, given.counts
-        if given.known_noise is not None:
-            self.likelihood.noise_covar.noise = given.known_noise
-        processes, seed = self.processes, self.setup.seed
-        self.kept: Tensor | None = None  # A mask over the given rows, unless all count.
-        self.wild = torch.zeros(0, dtype=torch.long, device=given.x.device)
-        rows = self._counted(given)
-        absent = rows.y[:, 0].isnan() if rows.counts is None else rows.y[:, 0].isnan() | (rows.counts == 0)
-        if absent.any():
-            self.kept = ~absent
-            rows = self._counted(given)
-        self.reference = processes.sample([rows.x], REFERENCE_ROWS, seed)[0].clone()
-        self._centre: Tensor | None = centre_of(self.reference)
-        self.input_moments = Moments.of_inputs(rows.x, self.reference, processes, rows.counts)
-        if self._habits[1] and len(wild := wild_rows(rows, self.input_moments.spread, processes, seed)):
-            self.wild = (~absent).nonzero()[wild, 0]
-            self.kept = (~absent).index_fill_(0, self.wild, False)
-            rows = self._counted(given)
-        self.row_count = sum(processes.gather(len(rows)))
-        self.target_moments = Moments.of(rows.y, processes, rows.counts)
+    def leave_out_wild_rows(self) -> None:
+        """The default modules' units are read again without them."""
+        before = self.target_moments.spread
+        self.hold(self.given, screen=True)
+        if torch.equal(before, after := self.target_moments.spread):
+            return
+        if is_default(self.mean, "constant"):
+            self.mean.load_state_dict(default_mean(self.target_moments).state_dict())
+        if isinstance(self._log_scales, nn.Parameter):
+            self._log_scales.data += (after / before).log()
+            return
+        for module, name in ((self.kernel, "outputscale"), (noise_model(self.likelihood), "noise")):
+            if is_default(module, name):
+                getattr(module, f"raw_{name}_constraint").rescale(after.square().mean() / before.square().mean())
 
     def restrict(self, outputs: Sequence[int]) -> None:
         """Model these columns of y alone. The default mean and the scales start again."""
-        everything = list(outputs) == list(range(self._y.shape[1]))
-        self._outputs = None if everything else torch.tensor(outputs, device=self._x.device)
         self.local_variance = None
-        self._hold(self.given)
+        self.hold(self.given, outputs)
         like, logs = self._log_scales, self.target_moments.spread.log()
         self._log_scales = nn.Parameter(logs.to(like)) if isinstance(like, nn.Parameter) else like.new_zeros(len(logs))
         if is_default(self.mean, "constant"):
@@ -196,14 +151,14 @@ class Model(gpytorch.Module):
 
     def copy_for(self, outputs: Sequence[int]) -> "Model":
         """A model of other columns of the same y, which starts from copies of these modules."""
-        other = Model(self.given, self.setup, self.processes)
-        modules = copy.deepcopy((self.kernel, self.mean, self.likelihood, self.feature_extractor))
+        other = Model(self.given, copy.deepcopy(self.likelihood), outputs, self.setup, self.processes)
+        modules = copy.deepcopy((self.kernel, self.mean, self.feature_extractor))
         other.adopt(modules, {name: copy.deepcopy(getattr(self, name)) for name in _OWN_TENSORS})
         other.restrict(outputs)
         return other.train(self.training)
 
     def adopt(self, modules: Sequence[Any], tensors: Mapping[str, Tensor | None]) -> None:
-        self.kernel, self.mean, self.likelihood, self.feature_extractor = modules
+        self.kernel, self.mean, self.feature_extractor = modules
         for name, tensor in tensors.items():
             (self.register_parameter if isinstance(tensor, nn.Parameter) else self.register_buffer)(name, tensor)
 
@@ -251,7 +206,9 @@ class Model(gpytorch.Module):
             return  # Learned, and then frozen.
         covariance, selector, seed = self.covariance(), self.setup.selector, self.setup.seed
         x = self.rows.x
-        candidates = candidate_rows(x if not is_indices(selector) else self._x, rank, selector, seed, self.processes)
+        candidates = candidate_rows(
+            x if not is_indices(selector) else self.given.x, rank, selector, seed, self.processes
+        )
         landmarks = landmarks_among(covariance, candidates, rank, selector, seed)
         if self._skeleton is not None:
             sample = candidate_rows(x, rank, "uniform", seed, self.processes)
@@ -260,18 +217,19 @@ class Model(gpytorch.Module):
 
     def fix_neighbor_metric(self) -> None:
         """From now on, `whole_loss` finds its neighbours in the kernel's present metric."""
-        blank, self._habits[0] = self.target_moments.centre[:0], True
+        blank, self._compiled_search[()] = self.target_moments.centre[:0], True
         self._geometry = torch.cat([blank, *(part.detach().flatten().to(blank) for part in self._kernel_parameters())])
 
     # Values for the layers below.
 
     def covariance(self, parameters: Sequence[Tensor] | None = None) -> Covariance:
-        centre = self._centre if self.feature_extractor is None else None
+        centre = self.centre if self.feature_extractor is None else None
         return Covariance(self.kernel, self.reference, self.feature_extractor, parameters, centre)
 
     def hyperparameters(self) -> Hyperparameters:
         device = self.reference.device
-        noise = learned_noise(self.likelihood).to(device, torch.float64)
+        noise = self._log_scales.new_zeros(()) if is_latent(self.likelihood) else learned_noise(self.likelihood)
+        noise = noise.to(device, torch.float64)
         return Hyperparameters(
             self.covariance(), Snapshot.of(self.mean, device), noise, self._log_scales.double().exp()
         )
@@ -292,16 +250,44 @@ class Model(gpytorch.Module):
         return loss
 
     def whole_loss(self) -> Tensor:
-        key = fingerprint([self._geometry, self._counts, self._habits], self.given.columns, len(self.landmarks))
-        rows, sets = self._sets.get(key, self._find_neighbors, self.processes)
-        return self.loss_on(self.rows if rows is None else rows, sets)
+        """With sites, it is expectation propagation's estimate, whose gradient is that of their Gaussian loss."""
+        key = fingerprint(
+            [self._geometry, self._counts, self._screens, self._compiled_search],
+            self.given.columns,
+            len(self.landmarks),
+        )
+        if (observer := self.observer) is None:
+            rows, sets = self._sets.get(key, lambda: self._find_neighbors(self.rows), self.processes)
+            return self.loss_on(self.rows if rows is None else rows, sets)
+        sites, cavity = self.sites(), self.predictor().left_out(self.gaussian_rows())
+        pooled = self.gaussian_rows().pooled()
+        rows, sets = self._find_neighbors(pooled)
+        gaussian = self.loss_on(pooled if rows is None else rows, sets)
+        return evidence_loss(observer, self.rows, sites, cavity, gaussian)
+
+    def sites(self, known: Sites | None = None) -> Sites:
+        """For a likelihood that is not Gaussian."""
+
+        def build() -> Sites:
+            state, observer = self.hyperparameters(), self.observer
+            assert observer is not None
+            return known or settled_sites(
+                state, self.feature_map(state.covariance), self.rows, self.arrangement(), observer
+            )
+
+        return self._sites.get(self._fingerprint(), build, self.processes)
+
+    def gaussian_rows(self) -> Observations:
+        """The rows, or their sites."""
+        return self.sites().as_rows(self.rows) if is_latent(self.likelihood) else self.rows
 
     def predictor(self, sums: Sums | None = None) -> Predictor:
         """For the model as it is now. `sums` saves the pass over the rows."""
 
         def build() -> Predictor:
-            state = self.hyperparameters()
-            made = build_predictor(state, self.feature_map(state.covariance), self.rows, self._arrangement(), sums)
+            state, rows = self.hyperparameters(), self.gaussian_rows()
+            rows = rows.pooled() if is_latent(self.likelihood) else rows
+            made = build_predictor(state, self.feature_map(state.covariance), rows, self.arrangement(), sums)
             local = self.local_variance
             return made if local is None else replace(made, local_scale=local.frozen(state.covariance))
 
@@ -310,21 +296,22 @@ class Model(gpytorch.Module):
     def _own_priors(self) -> list[tuple]:
         return [entry for entry in self.named_priors() if not entry[0].startswith("_others.")]
 
-    def _arrangement(self) -> Arrangement:
+    def arrangement(self) -> Arrangement:
         widens = self.setup.options.prediction_neighbors is None
         facts = self.row_count, self.reference, self.setup.seed, self.processes
-        return Arrangement(*self.sizes[1:], widens, *facts, portable=not self._habits[0])
+        return Arrangement(*self.sizes[1:], widens, *facts, portable=not self._compiled_search)
 
     def _fingerprint(self) -> Fingerprint:
         return module_fingerprint([self], self.given.columns)
 
-    def _find_neighbors(self) -> tuple[Observations | None, NeighborSets | None]:
+    @torch.no_grad()
+    def _find_neighbors(self, given: Observations) -> tuple[Observations | None, NeighborSets | None]:
         if not self.sizes.neighbors:
             return None, None
-        parameters, plan = self._kernel_parameters(), self._arrangement()
+        parameters, plan = self._kernel_parameters(), self.arrangement()
         parts = self._geometry.double().split([parameter.numel() for parameter in parameters])
         covariance = self.covariance([part.view(like.shape) for part, like in zip(parts, parameters, strict=True)])
-        rows = plan.order(self.rows, covariance)
+        rows = plan.order(given, covariance)
         return rows, plan.sets(rows, covariance, len(self.landmarks))
 
     def _kernel_parameters(self) -> list[Tensor]:
@@ -333,22 +320,13 @@ class Model(gpytorch.Module):
 
     # torch's hooks.
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Checks the new dtype and device before anything has moved.
-        as_tensor(fn(self._x[:1]), "the model")
-        given = replace(self.given, known_noise=None)
-        self._hold(given.with_columns([fn(part) for part in given.columns]))
-        return super()._apply(fn)
-
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
         """Take on the sizes and the parts that the state has."""
         for name in ("landmarks", "_skeleton", "_geometry"):
             resize_like(getattr(self, name), state_dict.get(prefix + name))
         if prefix + "_counts" in state_dict:
-            state_dict.setdefault(prefix + "_habits", torch.zeros_like(self._habits))  # Format 1 has neither habit.
+            for name in ("_screens", "_compiled_search"):  # Format 1 has neither.
+                state_dict.setdefault(prefix + name, torch.zeros_like(self._screens))
             parts = [state_dict.get(f"{prefix}local_variance.{name}") for name in LocalVariance.NAMES]
-            self.local_variance = None if parts[0] is None else LocalVariance(*parts).to(self._x.device)
-        screened = bool(self._habits[1])
+            self.local_variance = None if parts[0] is None else LocalVariance(*parts).to(self.reference.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
-        if screened != bool(self._habits[1]):
-            self._hold(self.given)

@@ -1,21 +1,45 @@
 """Several outputs, modelled in groups: each group shares its hyperparameters and its work."""
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from .._data.observations import Observations
 from .._data.processes import Processes
 from .._errors import warn_accuracy
 from .._pickling import pickled_by_name
-from .._prediction.predictor import Latent
 from .model import Model
 from .sizes import Setup
 
 NAMED_ROWS = 20
+
+
+class Modules(NamedTuple):
+    """The user's; `None` asks for the default."""
+
+    kernel: Kernel | None
+    mean: Mean | None
+    likelihood: nn.Module | None
+    feature_extractor: nn.Module | None
+
+
+def alike_outputs(rows: Observations, outputs: Sequence[int], processes: Processes) -> list[list[int]]:
+    """`outputs` in groups that can share their work: with the same rows missing, and the same known noise."""
+    if rows.known_noise is not None and rows.known_noise.ndim == 2:
+        return [[output] for output in outputs]
+    if len(outputs) == 1:
+        return [list(outputs)]
+    missing = [rows.y[:, output].isnan().nonzero()[:, 0] for output in outputs]
+    keys = processes.gather([hash(tuple(places.tolist())) for places in missing])
+    groups: dict[tuple, list[int]] = {}
+    for output, key in zip(outputs, zip(*keys, strict=True), strict=True):
+        groups.setdefault(key, []).append(output)
+    return list(groups.values())
 
 
 @pickled_by_name
@@ -24,9 +48,27 @@ class GroupedModel(Model):
 
     _others: nn.ModuleList
 
-    def __init__(self, rows: Observations, setup: Setup, processes: Processes) -> None:
-        super().__init__(rows, setup, processes)
+    def __init__(
+        self, rows: Observations, modules: Modules, setup: Setup, processes: Processes, **options: bool
+    ) -> None:
+        """The first group trains the user's modules, and any others train copies."""
+        first, *rest = alike_outputs(rows, list(range(rows.y.shape[1])), processes)
+        copies = [copy.deepcopy(modules) for _ in rest]
+        super().__init__(rows, modules.likelihood, first, setup, processes)
+        self.install(modules.kernel, modules.mean, modules.feature_extractor, **options)
         self._others = nn.ModuleList()
+        for outputs, own in zip(rest, copies, strict=True):
+            self._others.append(other := Model(rows, own.likelihood, outputs, setup, processes))
+            other.install(own.kernel, own.mean, own.feature_extractor, **options)
+
+    def take_rows(self, rows: Observations, count: int | None = None) -> None:
+        """All outputs' rows, of which the last `count` are new; or all, if that is `None`."""
+        parts = [(group, own) for group in self.groups for own in alike_outputs(rows, group.outputs, self.processes)]
+        if len(parts) > len(self.groups):
+            self.regroup(parts)
+        for group in self.groups:
+            group.replace_rows(rows) if count is None else group.extend_rows(rows, count)
+        warn_of_wild_rows(self.groups, since=len(rows) - (len(rows) if count is None else count))
 
     @property
     def groups(self) -> list[Model]:
@@ -51,13 +93,10 @@ class GroupedModel(Model):
         outputs = torch.tensor([output for group in self.groups for output in group.outputs], device=parts[0].device)
         return torch.cat(list(parts), dim).index_select(dim, outputs.argsort())
 
-    def joined(self, parts: Sequence[Latent]) -> Latent:
-        return Latent(*map(self.side_by_side, zip(*parts, strict=True)))
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         for other in self.groups[1:]:  # Or each would keep a converted copy of the rows.
-            other.replace_rows(replace(self.given, known_noise=None))
+            other.hold(self.given)
         return self
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:

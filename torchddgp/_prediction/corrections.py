@@ -55,9 +55,13 @@ class Correction(ABC):
     def joint(self, x: Tensor) -> Tensor:
         """From b x q x d points to b x q x q."""
 
+    def locate(self, rows: Observations) -> Tensor:
+        """For some of the training `rows`: the neighbours of each, and last its own place."""
+        return torch.zeros(len(rows), 0, dtype=torch.long, device=rows.x.device)
+
     @abstractmethod
-    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
-        """For some of the training `rows`, with their residuals and noise."""
+    def left_out(self, x: Tensor, residual: Tensor, noise: Tensor, places: Tensor) -> LeftOut:
+        """For training rows, with their `places` from `locate`."""
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,8 @@ class NoCorrection(Correction):
         points, used, partner = (part.unflatten(0, x.shape[:2]) for part in (points, *self._features(points)))
         return self.covariance.gram(points) - used @ partner.mT
 
-    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
-        vectors, unexplained = self.marginal(rows.x)
+    def left_out(self, x: Tensor, residual: Tensor, noise: Tensor, places: Tensor) -> LeftOut:
+        vectors, unexplained = self.marginal(x)
         return LeftOut(torch.cat([vectors[:, : -self.outputs], residual], 1), noise, residual, noise, unexplained)
 
     def _features(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,8 +106,7 @@ class ExactCorrection(Correction):
 
     def sums(self) -> Sums:
         """As far as a posterior needs them."""
-        count = len(self.rows) if self.rows.counts is None else self.rows.counts.sum()
-        return Sums(self._whitened.T @ self._whitened, pad(self._factor.new_ones(1) * count, (3, 0)))
+        return Sums.for_posterior(self._whitened.T @ self._whitened, self.rows)
 
     def marginal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         vectors, variances = [], []
@@ -117,11 +120,13 @@ class ExactCorrection(Correction):
         points, features, solved = (part.unflatten(0, x.shape[:2]) for part in self._condition(x.flatten(0, 1)))
         return self.covariance.gram(points) - features @ features.mT - solved @ solved.mT
 
-    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+    def locate(self, rows: Observations) -> Tensor:
         asked, held = identities(rows), identities(self.rows)[None]
-        own = torch.cat(
-            [place_of_own_row(asked[part], held) for part in row_chunks(len(rows), len(self.rows), asked.device)]
-        )
+        parts = row_chunks(len(rows), len(self.rows), asked.device)
+        return torch.cat([place_of_own_row(asked[part], held) for part in parts])[:, None]
+
+    def left_out(self, x: Tensor, residual: Tensor, noise: Tensor, places: Tensor) -> LeftOut:
+        own = places[:, 0]
         precision, solved = (part[own] for part in self._inverse_parts)
         own_residual = self._table.vectors[own, -residual.shape[1] :]
         return LeftOut(solved / precision[:, None], 1 / precision, own_residual, self._table.noise[own])

@@ -32,7 +32,7 @@ APPROXIMATIONS = ((256, 63), (512, 255))  # Rank and neighbours.
 SOLVED_AT_ONCE = 256
 
 
-class Bounds(NamedTuple):
+class ErrorBounds(NamedTuple):
     mean: Tensor
     variance: Tensor
 
@@ -64,7 +64,7 @@ class FactorizedGP:
             variances.append(self._covariance.diagonal(part) - solved.square_().sum(0))
         return torch.cat(means), torch.cat(variances)
 
-    def through(self, features: FeatureMap, bounds: Bounds) -> Callable[[Tensor], Compressed]:
+    def through(self, features: FeatureMap, bounds: ErrorBounds) -> Callable[[Tensor], Compressed]:
         """Predicting through landmarks. What they leave of the function at a point has a prior deviation p, so the
         deviation errs by at most p; and the mean by p times the norm of the part of it that they leave out."""
         covariance = self._covariance
@@ -86,7 +86,7 @@ class FactorizedGP:
 
 
 def factorized_predictions(
-    covariance: Covariance, rows: Observations, x: Tensor, bounds: Bounds, rank: int | None, strict: bool
+    covariance: Covariance, rows: Observations, x: Tensor, bounds: ErrorBounds, rank: int | None, strict: bool
 ) -> tuple[Tensor, Tensor]:
     """Through at most `rank` landmarks among the test points. If `strict`, exactly wherever that is not certified."""
     assert rows.known_noise is not None
@@ -117,7 +117,9 @@ def factorized_predictions(
     return mean, variance
 
 
-def solved_predictions(covariance: Covariance, rows: Observations, x: Tensor, bounds: Bounds) -> tuple[Tensor, Tensor]:
+def solved_predictions(
+    covariance: Covariance, rows: Observations, x: Tensor, bounds: ErrorBounds
+) -> tuple[Tensor, Tensor]:
     """With no factorization. The means are exact products; the variances are our approximation's, if that meets the
     bound where it is probed."""
     assert rows.known_noise is not None

@@ -13,17 +13,21 @@ from torch.nn.functional import embedding_bag, pad
 from .._approximation.conditioning import EmbeddedRows, condition_new
 from .._approximation.features import FeatureMap
 from .._approximation.hyperparameters import Hyperparameters
-from .._approximation.neighbor_sets import TABLE_ENTRIES, renumbered
+from .._approximation.neighbor_sets import NeighborSets, renumbered
+from .._approximation.neighbor_terms import gram_of_table
+from .._approximation.sums import Sums, total_sums
 from .._data.observations import Observations
 from .._data.processes import Processes
 from .._kernels.covariance import Covariance
 from .._linalg.factor import effective_noise
 from .._runtime import require_memory, row_chunks
+from .._selection.cells import CELL_ROWS, split_evenly
 from .._selection.neighbors import EXHAUSTIVE_ROWS, Search, search_among
 from .corrections import Correction, ExactCorrection, LeftOut, NoCorrection, identities, place_of_own_row
 
 GAP_NEIGHBORS = 160  # Inside a gap the nearest rows all lie on one side of it.
 MOST_JOINT_NEIGHBORS = 2**17
+KEPT_FEATURES = 2**27  # A gibibyte. Beyond it, each neighbour's features are computed when they are needed.
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class NeighborCorrection(Correction):
         self.covariance, self.features, self.rows, self.reach = state.covariance, features, rows, reach
         self.search = search_among(self.covariance.coordinates(rows.x), reach.exhaustive, reach.portable)
         self._rows = rows.x, state.residual(rows), state.row_noise(rows)
-        small = len(rows) * len(features.points) <= TABLE_ENTRIES
+        small = len(rows) * len(features.points) <= KEPT_FEATURES
         self._table = EmbeddedRows.of(self.covariance, features, *self._rows) if small else None
 
     def with_count(self, count: int) -> Self:
@@ -58,12 +62,34 @@ class NeighborCorrection(Correction):
         used, places = renumbered(sets, len(self.rows))
         return EmbeddedRows.of(self.covariance, self.features, *(part[used] for part in self._rows)), places
 
-    def left_out(self, rows: Observations, residual: Tensor, noise: Tensor) -> LeftOut:
+    def retarget(self, state: Hyperparameters, rows: Observations) -> None:
+        """Take other targets and noise at the same inputs."""
+        self.rows, self._rows = rows, (rows.x, state.residual(rows), state.row_noise(rows))
+        if self._table is not None:
+            self._table.vectors[:, len(self.features.points) :] = self._rows[1]
+            self._table.noise.copy_(effective_noise(self._rows[2], self.covariance.diagonal(self._table.points)))
+
+    def sums(self, state: Hyperparameters, sets: NeighborSets) -> Sums:
+        """As far as a posterior needs them, for the `sets` of all rows. A table saves computing the features again."""
+        if self._table is None:
+            return total_sums(state, self.features, self.rows, sets, Processes())
+        return Sums.for_posterior(
+            gram_of_table(self.covariance, self._table, sets, len(self.features.points)), self.rows
+        )
+
+    @property
+    def rank_to_compute(self) -> int:
+        """The features that each row of a set still needs."""
+        return len(self.features.points) if self._table is None else 0
+
+    def locate(self, rows: Observations) -> Tensor:
         sets = self.search(self.covariance.coordinates(rows.x), self.reach.count + 1)
         place = place_of_own_row(identities(rows), self._identities[sets])[:, None]
-        own = sets.gather(1, place)[:, 0]
-        vectors, unexplained, _ = self._condition(rows.x, sets.scatter(1, place, sets[:, -1:])[:, :-1])
-        residual, prior = self._rows[1][own], self.covariance.diagonal(self.covariance.embed(rows.x))
+        return torch.cat([sets.scatter(1, place, sets[:, -1:])[:, :-1], sets.gather(1, place)], 1).int()
+
+    def left_out(self, x: Tensor, residual: Tensor, noise: Tensor, places: Tensor) -> LeftOut:
+        own, (vectors, unexplained, _) = places[:, -1], self._condition(x, places[:, :-1])
+        residual, prior = self._rows[1][own], self.covariance.diagonal(self.covariance.embed(x))
         noise = effective_noise(self._rows[2][own], prior)
         return LeftOut(vectors + pad(residual, (len(self.features.points), 0)), unexplained + noise, residual, noise)
 
@@ -182,3 +208,11 @@ def gap_distance(covariance: Covariance, rows: Observations, search: Search | No
         # The margin keeps a grid's own spacing from falling on the threshold.
         distance = 1.01 * float((points - eighth).norm(dim=1).quantile(0.9))
     return max(processes.gather(distance))
+
+
+def nearby_order(covariance: Covariance, x: Tensor, rank: int) -> Tensor:
+    """An order of the training rows in which a chunk shares its neighbours, if their features are not kept."""
+    if len(x) * rank <= KEPT_FEATURES:
+        return torch.arange(len(x), device=x.device)
+    order = split_evenly(covariance.coordinates(x), CELL_ROWS).flatten()
+    return order[order < len(x)]

@@ -48,7 +48,7 @@ class Posterior:
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def left_out(
-        self, rows: Observations, residual: Tensor, noise: Tensor, correction: Correction
+        self, rows: Observations, residual: Tensor, noise: Tensor, correction: Correction, places: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Means (q x t) and variances (q) of the function at training rows, each given all the others.
 
@@ -57,16 +57,12 @@ class Posterior:
         prior = correction.covariance.diagonal(correction.covariance.embed(rows.x))
         noise = effective_noise(noise, prior)
         with small_operations(correction.is_compiled):
-            own = correction.left_out(rows, residual, noise)
+            own = correction.left_out(rows.x, residual, noise, correction.locate(rows) if places is None else places)
         leverage = self.spread(own.vectors).square().sum(1) / own.variance
         rest = torch.maximum(1 - leverage, own.variance / (prior + own.noise))
         mean = own.residual + own.vectors @ self._readout / rest[:, None]
         variance = (own.variance / rest - own.noise).clamp_min(0)
-        # The other rows with the same input come back as one observation.
-        precision = (1 / own.noise - 1 / noise).clamp_min(0)
-        pull = (own.residual - mean) / own.noise[:, None] - (residual - mean) / noise[:, None]
-        variance = variance / (1 + variance * precision)
-        mean = mean + (variance * (precision * noise > ROUNDING))[:, None] * pull
+        mean, variance = with_repeats(mean, variance, (own.residual, own.noise), (residual, noise))
         require_sound(mean, "a left-out mean")
         return mean, torch.minimum(variance + own.unexplained, prior).clamp_min(0)
 
@@ -96,3 +92,13 @@ class Posterior:
         wider = variance > prior
         shrink = torch.where(wider, prior / torch.where(wider, variance, 1), 1).sqrt()
         return vectors @ self._readout, torch.minimum(variance, prior).clamp_min(0), spread, shrink
+
+
+def with_repeats(
+    mean: Tensor, variance: Tensor, merged: tuple[Tensor, Tensor], left_out: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Condition on the other rows with the same input. Each pair is a residual (q x t) and its noise (q)."""
+    precision = (1 / merged[1] - 1 / left_out[1]).clamp_min(0)
+    pull = (merged[0] - mean) / merged[1][:, None] - (left_out[0] - mean) / left_out[1][:, None]
+    variance = variance / (1 + variance * precision)
+    return mean + (variance * (precision * left_out[1] > ROUNDING))[:, None] * pull, variance

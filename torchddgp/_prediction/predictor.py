@@ -11,6 +11,7 @@ from torch import Tensor
 from .._approximation.arrangement import Arrangement
 from .._approximation.features import FeatureMap
 from .._approximation.hyperparameters import Hyperparameters
+from .._approximation.neighbor_sets import NeighborSets
 from .._approximation.sums import Sums, total_sums
 from .._data.observations import Observations
 from .._data.processes import Processes
@@ -20,7 +21,7 @@ from .._runtime import Random, row_chunks
 from .._selection.neighbors import search_among
 from .corrections import Correction, ExactCorrection
 from .local_scale import LocalScale
-from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance
+from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance, nearby_order
 from .posterior import Posterior
 from .sampling import deviations
 from .sharded_correction import ShardedCorrection
@@ -80,7 +81,8 @@ class Predictor:
     @torch.no_grad()
     def left_out(self, rows: Observations, shown: bool = False) -> Latent:
         """At training `rows`, each given all the others."""
-        parts = []
+        order = nearby_order(self.state.covariance, rows.x, len(self.posterior.features.points))
+        rows, parts = rows[order], []
         for turn, correction in self._turns(rows.x, shown):
             for part in self.posterior.chunks(rows.x[turn]):
                 some = rows[turn][part]
@@ -90,7 +92,8 @@ class Predictor:
                 parts.append(self._in_units(some.x, *moments, some.known_noise, left_out=True))
         if not parts:
             return Latent(*[self.state.scales.expand(0, -1)] * 4)
-        return Latent(*map(torch.cat, zip(*parts, strict=True)))
+        back = order.argsort()
+        return Latent(*(torch.cat(pieces)[back] for pieces in zip(*parts, strict=True)))
 
     @torch.no_grad()
     def updated(self, rows: Observations) -> "Predictor":
@@ -136,24 +139,47 @@ def build_predictor(
     processes, reach = plan.processes, Reach(plan.prediction_neighbors, portable=plan.portable)
     state = replace(state, noise=state.noise.detach().clone())
     rows = plan.order(given, state.covariance)
-    exact = plan.neighbors and processes.group is None and reach.count >= len(rows)
-    if sums is None and not exact:
-        sums = total_sums(state, features, rows, plan.sets(rows, state.covariance, len(features.points)), processes)
     correction: Correction | ShardedCorrection
     if plan.neighbors and processes.group is not None:
         correction = ShardedCorrection(state, features, rows, reach, processes)
     else:
         correction = correction_for(state, features, rows, reach)
-    if isinstance(correction, ExactCorrection):
-        sums = correction.sums()
+    if sums is None or isinstance(correction, ExactCorrection):
+        sums = posterior_sums(
+            state, features, rows, correction, neighbor_sets_for(plan, rows, correction, state, features), processes
+        )
     widens = plan.widens_in_gaps and reach.count < GAP_NEIGHBORS < plan.row_count
     if widens and isinstance(correction, NeighborCorrection | ShardedCorrection):
         search = correction.search
         if plan.portable and len(rows):
             search = search_among(state.covariance.coordinates(rows.x), math.inf, portable=True)
         correction.reach = replace(reach, gap=gap_distance(state.covariance, rows, search, processes))
-    assert sums is not None
     return Predictor(state, Posterior(features, sums, correction), processes, _total_known_noise(given, processes))
+
+
+def neighbor_sets_for(
+    plan: Arrangement, rows: Observations, correction: object, state: Hyperparameters, features: FeatureMap
+) -> NeighborSets | None:
+    if isinstance(correction, ExactCorrection):
+        return None
+    rank = correction.rank_to_compute if isinstance(correction, NeighborCorrection) else len(features.points)
+    return plan.sets(rows, state.covariance, rank)
+
+
+def posterior_sums(
+    state: Hyperparameters,
+    features: FeatureMap,
+    rows: Observations,
+    correction: object,
+    sets: NeighborSets | None,
+    processes: Processes,
+) -> Sums:
+    """From what the correction has already computed, where it can."""
+    if isinstance(correction, ExactCorrection):
+        return correction.sums()
+    if isinstance(correction, NeighborCorrection) and sets is not None:
+        return correction.sums(state, sets)
+    return total_sums(state, features, rows, sets, processes)
 
 
 def _total_known_noise(rows: Observations, processes: Processes) -> Tensor:

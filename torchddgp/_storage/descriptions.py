@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 
 from .._kernels.flexible import FlexibleMatern
 from .._kernels.geometry import Geometry
+from .._likelihoods.named import NAMED_LIKELIHOODS, Categorical
 from .._model.defaults import InUnits
 from .._model.likelihoods import noise_model
 
@@ -36,6 +37,11 @@ _CLASSES: dict[type, tuple[str, ...]] = {
     means.LinearMean: (),
     likelihoods.GaussianLikelihood: (),
     likelihoods.FixedNoiseGaussianLikelihood: (),
+    likelihoods.BernoulliLikelihood: (),
+    likelihoods.BetaLikelihood: (),
+    likelihoods.LaplaceLikelihood: (),
+    likelihoods.StudentTLikelihood: (),
+    **{kind: ("classes",) * (kind is Categorical) for kind in NAMED_LIKELIHOODS.values()},
     priors.NormalPrior: ("loc", "scale"),
     priors.LogNormalPrior: ("loc", "scale"),
     priors.GammaPrior: ("concentration", "rate"),
@@ -146,7 +152,7 @@ def _flexible(module: nn.Module) -> list[FlexibleMatern]:
 
 def _owner(module: Any) -> Any:
     """The module that holds the parameters."""
-    return noise_model(module) if isinstance(module, likelihoods.Likelihood) else module
+    return noise_model(module) if hasattr(module, "noise_covar") else module
 
 
 def _transform_name(transform: object) -> str:

@@ -13,10 +13,13 @@ from torch import Tensor, nn
 
 from .._approximation.sums import Sums
 from .._data.observations import Observations
+from .._data.tables import Table
+from .._likelihoods.named import is_latent
 from .._model.likelihoods import known_noise
 from .._model.model import Model
 from .._model.outputs import GroupedModel
 from .._model.sizes import Options, Setup
+from .._prediction.propagation import Sites
 from .._selection.selectors import NAMED, SelectorLike
 from .descriptions import describe, module_from
 from .limits import Inconsistent, check_sizes, check_tree
@@ -30,7 +33,7 @@ _SELECTORS = {type(selector).__name__: type(selector) for selector in NAMED.valu
 Loaded = TypeVar("Loaded", bound=GroupedModel)
 
 
-def write_model(model: GroupedModel, path: str | os.PathLike) -> None:
+def write_model(model: GroupedModel, table: Table | None, path: str | os.PathLike) -> None:
     def stored(tensor: Tensor) -> Tensor:
         return tensor.detach().to("cpu", copy=True)  # A view would bring its whole storage.
 
@@ -46,6 +49,8 @@ def write_model(model: GroupedModel, path: str | os.PathLike) -> None:
         "options": dataclasses.asdict(model.setup.options),
         "selector": _describe_selector(model.setup.selector),
         "seed": model.setup.seed,
+        "table": table and dataclasses.asdict(table),
+        "sites": [stored(part) for part in model.sites()] if is_latent(model.likelihood) else None,
         "sums": [[stored(part.gram), stored(part.scalars)] for part in sums],
     }
     target = Path(path).resolve()
@@ -62,13 +67,13 @@ def write_model(model: GroupedModel, path: str | os.PathLike) -> None:
 
 def read_model(
     construct: Callable[..., Loaded], path: str | os.PathLike, given: dict[str, Any], device: torch.device
-) -> Loaded:
+) -> tuple[Loaded, Table | None]:
     content = _read(path)
     try:
         check_tree(content)
         content = upgraded_file(content)
         check_sizes(content)
-        return _model_from(construct, content, given, device)
+        return _model_from(construct, content, given, device), content["table"] and Table.from_data(content["table"])
     except (KeyError, IndexError, AttributeError, TypeError, RuntimeError, Inconsistent) as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise
@@ -82,11 +87,19 @@ def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str
     if (rows.known_noise is not None) != (known_noise(modules["likelihood"]) is not None):
         raise ValueError("the likelihood passed to load is not of the saved kind")
     if rows.known_noise is not None:
-        modules["likelihood"].noise_covar.noise = rows.known_noise
+        modules["likelihood"].noise_covar.noise = rows.known_noise.movedim(0, -1)
     state, trainable = content["state"], content["trainable"]
     form = "interpolative" if "_skeleton" in state else "nystrom"
     model = construct(
-        rows.x, rows.y, rank=1, seed=content["seed"], form=form, learn_landmarks="landmarks" in trainable, **modules
+        rows.x,
+        rows.y,
+        weights=rows.counts,
+        offset=rows.offset,
+        rank=1,
+        seed=content["seed"],
+        form=form,
+        learn_landmarks="landmarks" in trainable,
+        **modules,
     )
     if "_log_scales" in trainable:
         model.learn_output_scales()
@@ -97,6 +110,8 @@ def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str
     selector = _SELECTORS[selector["class"]](**selector["arguments"]) if isinstance(selector, dict) else selector
     for group, sums in zip(model.groups, content["sums"], strict=True):
         group.setup = Setup(Options(**content["options"]), selector, content["seed"])
+        if content["sites"] is not None:
+            group.sites(Sites(*(part.to(device) for part in content["sites"])))
         group.predictor(Sums(*(part.to(device) for part in sums)))
     return model.eval()
 

@@ -10,7 +10,7 @@ MOST_DEPTH = 100  # Of nested containers. A kernel within a kernel takes two lev
 MOST_ITEMS = 10**6  # Counted each time that they are referred to.
 MOST_MODULES = 2000
 MOST_POWER = 64  # Of a polynomial kernel.
-_SIZE_ARGUMENTS = ("ard_num_dims", "num_mixtures", "input_size", "batch_shape")
+_SIZE_ARGUMENTS = ("ard_num_dims", "num_mixtures", "input_size", "batch_shape", "classes")
 
 
 class Inconsistent(Exception):

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import nn
 
+from .._model.cache import Cache
 from .._model.sizes import Setup
 
 _RENAMED = {
@@ -24,14 +24,17 @@ def upgraded_attributes(state: dict[str, Any]) -> dict[str, Any]:
     state = {_RENAMED.get(name, name): value for name, value in state.items()}
     state["setup"] = Setup(state.pop("_options"), state.pop("_selector"), state.pop("_seed"))
     counts = state["_buffers"]["_counts"]
-    state["_buffers"].update(_outputs=None, _habits=counts.new_zeros(2, dtype=torch.bool))
+    state["_buffers"].update(
+        _outputs=None, _screens=counts.new_zeros(()).bool(), _compiled_search=counts.new_zeros(()).bool()
+    )
     state["_modules"].update(local_variance=None, _others=nn.ModuleList())
-    return {**state, "_weights": None, "_centre": None, "kept": None, "wild": counts[:0]}
+    absent = dict.fromkeys(["_weights", "_offset", "centre", "kept", "table"])
+    return {**state, **absent, "wild": counts[:0], "_sites": Cache()}
 
 
 def upgraded_file(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a file. State dicts upgrade themselves as they load."""
     if content["format"] == 1:
         rows = dict(zip(("x", "y", "known_noise"), content["rows"], strict=False))
-        content = {**content, "rows": rows, "sums": [content["sums"]]}
+        content = {**content, "rows": rows, "sums": [content["sums"]], "table": None, "sites": None}
     return content

@@ -1,53 +1,106 @@
 """A BoTorch model and an inducing point allocator. Needs the `botorch` extra."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils.inducing_point_allocators import InducingPointAllocator, UnitQualityFunction
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.likelihoods import Likelihood
 from gpytorch.models import GP
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from .._approximation.landmarks import choose_landmarks
 from .._inputs import as_count, as_points
 from .._kernels.covariance import Covariance
-from .._runtime import full_precision
+from .._model.answers import Query, joint_at, left_out, moments_of_y
+from .._model.intake import points_of
+from .._model.likelihoods import known_noise, with_known_noise
+from .._prediction.distribution import LazyCovariance, MultitaskNormal, latent_distribution
+from .._prediction.paths import Paths
+from .._runtime import Random, full_precision
 from .._selection.selectors import SelectorLike
 from .._sparse_gp import SparseGP
+from .._workarounds import answer_botorchs_leave_one_out
 
 __all__ = ["GeometricAllocator", "SparseGPModel"]
 
 
 class SparseGPModel(GPyTorchModel, GP):
-    """`SparseGP` as a BoTorch model. It needs no input or outcome transform.
+    """`SparseGP` as a BoTorch model. It needs no input or outcome transform, but applies those that it is given.
 
     Args:
         train_X: n x d.
         train_Y: n x t.
-        train_Yvar: Known noise variances, n x 1.
+        train_Yvar: Known noise variances, n x 1 or n x t. They are used as they are, however small.
+        input_transform: Learns its bounds from `train_X` once. It may have no trainable parameters.
+        outcome_transform: Learns from `train_Y` once.
         **options: Passed to `SparseGP`.
 
     Attributes:
-        gp (SparseGP): The model itself.
+        gp (SparseGP): The model itself, on the transformed data.
     """
 
-    def __init__(self, train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None = None, **options: Any) -> None:
+    _subset: list[int] | None = None  # The outputs that `subset_output` has kept.
+    _untransformed: tuple[Tensor, Tensor, Tensor | None] | None = None
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__()
-        if train_Yvar is not None:
-            if options.get("likelihood") is not None:
-                raise ValueError("pass train_Yvar or a likelihood, not both")
-            options["likelihood"] = FixedNoiseGaussianLikelihood(train_Yvar.squeeze(-1))
-        self.gp = SparseGP(train_X, train_Y, **options)
+        if train_Yvar is not None and options.get("likelihood") is not None:
+            raise ValueError("pass train_Yvar or a likelihood, not both")
+        if input_transform is not None:
+            if any(parameter.requires_grad for parameter in input_transform.parameters()):
+                raise NotImplementedError(
+                    f"{type(input_transform).__name__} has parameters, which SparseGPModel cannot train. Its default "
+                    "kernel learns a warp itself; or pass a feature_extractor"
+                )
+            self.input_transform = input_transform.to(train_X).train()
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform.train()
+        if input_transform is not None or outcome_transform is not None:
+            self._untransformed = train_X, train_Y, train_Yvar
+        x, y, noise = self._transformed(train_X, train_Y, train_Yvar, learn=True)
+        if noise is not None:
+            options["likelihood"] = with_known_noise(noise.squeeze(-1).movedim(0, -1))
+        self.gp = SparseGP(x, y, **options)
+        if self.gp.observer is not None:
+            raise NotImplementedError("SparseGPModel needs a Gaussian likelihood")
+        self.train()
+        answer_botorchs_leave_one_out()
+
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        answer_botorchs_leave_one_out()
 
     @property
     def likelihood(self) -> Likelihood:
-        return self.gp.likelihood
+        noise = known_noise(self.gp.likelihood)
+        if noise is None or self.gp.given.y.shape[1] == 1:
+            return self.gp.likelihood
+        whole = noise.ndim == 2 and self._subset is None  # BoTorch reads one row of noise for each output.
+        return (
+            self.gp.likelihood
+            if whole
+            else with_known_noise(noise.expand(self.gp.given.y.T.shape)[self.answered_outputs].squeeze(0))
+        )
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -55,18 +108,33 @@ class SparseGPModel(GPyTorchModel, GP):
 
     @property
     def train_targets(self) -> Tensor:
-        return self.gp.given.y.squeeze(1)
+        return self.gp.given.y[:, self.answered_outputs].squeeze(1)
 
     @property
     def num_outputs(self) -> int:
-        return self.gp.given.y.shape[1]
+        return len(self.answered_outputs)
+
+    @property
+    def answered_outputs(self) -> list[int]:
+        return self._subset or list(range(self.gp.given.y.shape[1]))
+
+    def train(self, mode: bool = True) -> Self:
+        """The transforms stay in evaluation mode, since the rows were transformed once and for all."""
+        torch.nn.Module.train(self, mode)
+        for name in ("input_transform", "outcome_transform"):
+            if hasattr(self, name):
+                getattr(self, name).eval()
+        return self
+
+    def eval(self) -> Self:
+        return self.train(False)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         if self.training:
             raise NotImplementedError(
                 "train this model with fit_gpytorch_mll or model.gp.loss(); call eval() to predict"
             )
-        return self.gp(X)
+        return self.gp(X) if self._subset is None else self._distribution(X, self.answered_outputs, False)
 
     def posterior(
         self,
@@ -74,21 +142,22 @@ class SparseGPModel(GPyTorchModel, GP):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: Any = None,
-    ) -> GPyTorchPosterior:
-        """The joint posterior at ... x q x d points. A tensor of `observation_noise` is ... x q x t."""
-        if output_indices is not None and list(output_indices) != list(range(self.num_outputs)):
-            raise NotImplementedError("output_indices is not supported; use an objective or a posterior_transform")
-        self.eval()
-        distribution = self.gp(X)
-        if observation_noise is not False:
-            if observation_noise is True:
-                observation_noise = self.gp.predict(X.detach())[1] - distribution.variance.detach()
-            else:
-                observation_noise = observation_noise.expand(*X.shape[:-1], self.num_outputs)
-            noise = DiagLinearOperator(observation_noise.reshape(distribution.loc.shape))
-            distribution = type(distribution)(distribution.mean, distribution.lazy_covariance_matrix + noise)
-        posterior = GPyTorchPosterior(distribution)
+    ) -> Posterior:
+        """The joint posterior at ... x q x d points. A tensor of `observation_noise` is ... x q x t, in the units of
+        the transformed outcomes."""
+        if self.training:
+            self.eval()
+        points, asked = self.transform_inputs(X), self._chosen(output_indices)
+        posterior = GPyTorchPosterior(self._distribution(points, asked, observation_noise))
+        if (transform := self.outcome_transform_for(asked)) is not None:
+            posterior = transform.untransform_posterior(posterior, X=points)
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy that answers for these outputs alone."""
+        model = copy.deepcopy(self)
+        vars(model)["_subset"] = self._chosen(idcs)
+        return model
 
     def custom_fit(self, mll: Any, optimizer_kwargs: dict | None = None, **others: Any) -> Any:
         """What `fit_gpytorch_mll` calls. `optimizer_kwargs` go to `SparseGP.fit`."""
@@ -99,18 +168,126 @@ class SparseGPModel(GPyTorchModel, GP):
         return mll.eval()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
-        """A new model that has also seen `X` (k x d) and `Y` (k x t), with the same hyperparameters."""
+        """A new model that has also seen `X` (k x d) and `Y` (k x t), with the same hyperparameters.
+
+        As in BoTorch, `noise` is in the units of the transformed outcomes.
+        """
         if X.ndim > 2 or Y.ndim > 2:
             raise NotImplementedError("SparseGPModel cannot condition on a batch of fantasies; add one set at a time")
+        if self._subset is not None:
+            raise NotImplementedError("condition the whole model first, and then call subset_output")
         model = copy.deepcopy(self)
-        model.gp.add_observations(X, Y, noise=noise)
+        model.gp.add_observations(*self._transformed(X, Y, None)[:2], noise=noise)
+        vars(model)["_untransformed"] = None
         return model
 
     def fantasize(self, *args: Any, **kwargs: Any) -> Self:
         raise NotImplementedError("SparseGPModel has no batched fantasies, so no look-ahead acquisition; use qLogEI")
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
-        return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
+        result = torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
+        if self._untransformed is not None:  # The state may have brought other transforms.
+            x, y, noise = self._transformed(
+                *(part if part is None else part.to(self.gp.given.x) for part in self._untransformed)
+            )  # type: ignore[arg-type]
+            self.gp.set_train_data(x, y, noise=noise)
+        return result
+
+    @full_precision()
+    def left_out_moments(self, observation_noise: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """For BoTorch's `loo_cv`: means and variances (t x n x 1) and targets (t x n), with no t for one output."""
+        if self._subset is not None and hasattr(self, "outcome_transform"):
+            raise NotImplementedError("with an outcome_transform, call loo_cv on the whole model and not on a subset")
+        y, moments = self.gp.given.y, moments_of_y(self.gp, left_out(self.gp), observation_noise)
+        mean, variance, y = (part[:, self.answered_outputs].T.to(y.dtype).squeeze(0) for part in (*moments, y))
+        return mean[..., None], variance[..., None], y
+
+    def outcome_transform_for(self, outputs: list[int]) -> OutcomeTransform | None:
+        transform = getattr(self, "outcome_transform", None)
+        whole = outputs == list(range(self.gp.given.y.shape[1]))
+        return transform if transform is None or whole else transform.subset_output(outputs).eval()
+
+    def _chosen(self, indices: Sequence[int] | None) -> list[int]:
+        if indices is not None and not (len(indices) and all(0 <= index < self.num_outputs for index in indices)):
+            raise ValueError(f"output indices must be from 0 to {self.num_outputs - 1}; got {indices}")
+        return self.answered_outputs if indices is None else [self.answered_outputs[index] for index in indices]
+
+    @torch.no_grad()
+    def _transformed(
+        self, x: Tensor, y: Tensor, noise: Tensor | None, learn: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        if hasattr(self, "input_transform"):
+            x = self.input_transform(x) if learn else self.input_transform.preprocess_transform(x)
+        if hasattr(self, "outcome_transform"):
+            y, noise = self.outcome_transform(y, None if noise is None else noise.expand_as(y), X=x)
+        return x, y, noise
+
+    @full_precision()
+    def _distribution(self, x: Tensor, outputs: list[int], noise: bool | Tensor) -> MultivariateNormal:
+        """With one block for each output, which is the form whose factors BoTorch's acquisitions keep and update."""
+        points, shape = points_of(x, "X", self.gp.table, self.gp.given.x)
+        latent, make = joint_at(self.gp, Query(*points), shape)
+        dtype = torch.promote_types(points.x.dtype, self.gp.given.y.dtype)
+        mean, variance, added = (part[..., outputs] for part in latent[:3])
+        if isinstance(noise, Tensor):
+            added = (noise[..., outputs] if noise.shape[-1] > len(outputs) else noise).expand_as(mean)
+        variance = (variance if noise is False else variance + added).mT
+
+        def covariances() -> Tensor:
+            return make()[..., outputs, :, :].diagonal_scatter(variance, 0, -2, -1)
+
+        if len(outputs) == 1:
+            return latent_distribution(mean.to(dtype), variance.mT.to(dtype), covariances)
+        blocks = BlockDiagLinearOperator(LazyCovariance(variance.to(dtype), covariances))
+        return MultitaskNormal(mean.to(dtype), blocks, interleaved=False)
+
+
+class _PosteriorPaths(SamplePath):
+    """From ... x q x d to `sample_shape` x ... x q, and then x t for several outputs."""
+
+    def __init__(self, model: SparseGPModel, outputs: list[int], sample_shape: torch.Size) -> None:
+        super().__init__()
+        gp, self._sample_shape = model.gp, torch.Size(sample_shape)
+        random = Random(int(torch.randint(2**62, (), device="cpu")), gp.reference.device)
+        self._paths = [Paths(group.predictor(), self._sample_shape.numel(), random) for group in gp.groups]
+        made = [output for group in gp.groups for output in group.outputs]
+        self._places, self._like, self._table = [made.index(output) for output in outputs], gp.reference, gp.table
+        self._transforms = copy.deepcopy(
+            (getattr(model, "input_transform", None), model.outcome_transform_for(outputs))
+        )
+
+    @full_precision()
+    def forward(self, x: Tensor) -> Tensor:
+        before, after = self._transforms
+        x = x if before is None else before(x)
+        points, shape = points_of(x, "X", self._table, self._like)
+        draws = torch.cat([paths(points.x) for paths in self._paths], -1)[..., self._places].to(x.dtype)
+        draws = draws.unflatten(1, shape)
+        # As in BoTorch, trailing sample dimensions are matched with the batches of x.
+        batch = torch.broadcast_shapes(self._sample_shape, shape[:-1]) if self._aligns(shape) else None
+        if batch is None:
+            draws = draws.reshape(*self._sample_shape, *draws.shape[1:])
+        else:
+            own, asked = (
+                torch.arange(size.numel(), device=x.device).view(size) for size in (self._sample_shape, shape[:-1])
+            )
+            draws = draws.flatten(1, -3)[own.expand(batch), asked.expand(batch)]
+        return (draws if after is None else after.untransform(draws, X=x)[0]).squeeze(-1)
+
+    def _aligns(self, shape: torch.Size) -> bool:
+        pairs = zip(self._sample_shape[::-1], shape[-2::-1], strict=False)
+        return len(shape) > 1 and all(one == other or 1 in (one, other) for one, other in pairs)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The model is no ensemble, so nothing changes."""
+
+
+@DrawMatheronPaths.register(SparseGPModel)
+@full_precision()
+def _draw_paths(model: SparseGPModel, *, sample_shape: torch.Size, **samplers: Any) -> _PosteriorPaths:
+    if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
+        raise NotImplementedError("SparseGPModel draws its own paths, and takes no prior_sampler or update_strategy")
+    return _PosteriorPaths(model, model.answered_outputs, sample_shape)
 
 
 class GeometricAllocator(InducingPointAllocator):

@@ -1,27 +1,45 @@
 """scikit-learn estimators. Needs the `sklearn` extra."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import (
+    assert_all_finite,
+    check_array,
+    check_is_fitted,
+    check_random_state,
+    column_or_1d,
+    validate_data,
+)
 
 from .._approximation.features import FeatureMap
 from .._approximation.landmarks import candidate_rows, landmarks_among
+from .._data.columns import is_table
 from .._data.moments import Moments
 from .._data.processes import Processes
+from .._data.tables import Table, learn_table
 from .._inputs import Array, as_count, as_points
 from .._kernels.covariance import Covariance, require_plain_kernel
-from .._linalg.factor import require_sound, semidefinite_root
+from .._linalg.factor import require_sound
 from .._model.defaults import default_kernel
+from .._model.intake import points_of
 from .._runtime import full_precision, require_memory, row_chunks
 from .._selection.selectors import SelectorLike
 from .._sparse_gp import SparseGP
 
-__all__ = ["CompressedFeatures", "GPRegressor"]
+__all__ = ["CompressedFeatures", "GPClassifier", "GPRegressor"]
 
 _FLOATS = [np.float64, np.float32]
 
@@ -30,11 +48,49 @@ def _seed(random_state: Any) -> int:
     return int(random_state if isinstance(random_state, int) else check_random_state(random_state).randint(2**31))
 
 
-class GPRegressor(RegressorMixin, BaseEstimator):
-    """`SparseGP` as a scikit-learn regressor.
+def _inputs(estimator: BaseEstimator, X: Array, reset: bool) -> Array:
+    """A table goes on as it is, for the table layer; an array through scikit-learn's checks."""
+    if reset:
+        tabular = is_table(X) and hasattr(X, "columns")
+    else:
+        check_is_fitted(estimator)
+        tabular = (
+            is_table(X)
+            and (estimator.gp_.table if hasattr(estimator, "gp_") else vars(estimator).get("_table")) is not None
+        )
+    if tabular:
+        return validate_data(estimator, X, skip_check_array=True) if reset else X
+    return validate_data(estimator, X, dtype=_FLOATS, reset=reset, ensure_all_finite=False)
+
+
+class _Estimator(BaseEstimator):
+    gp_: SparseGP
+
+    def _fit(
+        self, X: Array, y: Array, sample_weight: Array | None, likelihood: Any, offset: Array | None = None
+    ) -> Self:
+        options = {name: getattr(self, name) for name in ("rank", "neighbors", "selector", "sphere")}
+        kernel, likelihood = copy.deepcopy((self.kernel, likelihood))
+        options.update(kernel=kernel, likelihood=likelihood, seed=_seed(self.random_state))
+        self.gp_ = SparseGP(X, y, weights=sample_weight, offset=offset, **options).fit(
+            effort=self.effort, progress=False
+        )
+        return self
+
+
+def _required(y: Array, estimator: BaseEstimator) -> Array:
+    if y is None:
+        raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None")
+    return y
+
+
+class GPRegressor(RegressorMixin, _Estimator):
+    """`SparseGP` as a scikit-learn regressor. `X` may be a raw table.
 
     Args:
-        kernel: A GPyTorch kernel, which is copied. By default Matern 3/2 with a lengthscale for each column.
+        kernel: A GPyTorch kernel, which is copied. By default as in `SparseGP`.
+        likelihood: As in `SparseGP`, such as `"poisson"`.
+        sphere: As in `SparseGP`.
         rank: As in `SparseGP`.
         neighbors: As in `SparseGP`.
         selector: As in `SparseGP`.
@@ -46,10 +102,15 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         gp_ (SparseGP): The fitted model.
     """
 
+    likelihood: Any = None  # For pickles of format 1.
+    sphere: Any = None
+
     def __init__(
         self,
         kernel: Kernel | None = None,
         *,
+        likelihood: Any = None,
+        sphere: Sequence[Any] | None = None,
         rank: int | None = None,
         neighbors: int | None = None,
         selector: SelectorLike = "auto",
@@ -58,6 +119,8 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.kernel = kernel
+        self.likelihood = likelihood
+        self.sphere = sphere
         self.rank = rank
         self.neighbors = neighbors
         self.selector = selector
@@ -65,41 +128,102 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         self.include_noise = include_noise
         self.random_state = random_state
 
-    def fit(self, X: Array, y: Array) -> Self:
-        """`X` is n x d, and `y` is n or n x t."""
-        X, y = validate_data(self, X, y, dtype=_FLOATS, multi_output=True, y_numeric=True)
-        kernel, seed = copy.deepcopy(self.kernel), _seed(self.random_state)
-        model = SparseGP(
-            X, y, kernel=kernel, rank=self.rank, neighbors=self.neighbors, selector=self.selector, seed=seed
-        )
-        self.gp_ = model.fit(effort=self.effort, progress=False)
-        return self
+    def fit(self, X: Array, y: Array, sample_weight: Array | None = None, offset: Array | None = None) -> Self:
+        """`X` is n x d, `y` is n or n x t, and the weights and the offset are n, as in `SparseGP`."""
+        X = _inputs(self, X, reset=True)
+        if not is_table(_required(y, self)):
+            y = check_array(y, dtype=_FLOATS, ensure_2d=False, ensure_all_finite=False, input_name="y")
+        return self._fit(X, y, sample_weight, self.likelihood, offset)
 
-    def predict(self, X: Array, return_std: bool = False, return_cov: bool = False) -> Any:
+    def predict(self, X: Array, return_std: bool = False, return_cov: bool = False, offset: Array | None = None) -> Any:
         """Means (q or q x t), and on request deviations of that shape, or covariances (q x q or q x q x t)."""
-        check_is_fitted(self)
+        X = _inputs(self, X, reset=False)
         if return_std and return_cov:
             raise ValueError("ask for at most one of return_std and return_cov")
-        X = validate_data(self, X, dtype=_FLOATS, reset=False)
-        mean, variance = self.gp_.predict(X, noise=self.include_noise)
+        mean, variance = self.gp_.predict(X, noise=self.include_noise, offset=offset, progress=False)
         if not return_cov:
             return (mean.numpy(), variance.sqrt().numpy()) if return_std else mean.numpy()
+        if self.gp_.observer is not None:
+            raise NotImplementedError("return_cov needs a Gaussian likelihood; use sample_y")
         outputs = mean.numel() // len(X)
         covariance = self.gp_(X).covariance_matrix.diagonal_scatter(variance.flatten())
         covariance = covariance.view(len(X), outputs, len(X), outputs).diagonal(dim1=1, dim2=3)
         return mean.numpy(), covariance.squeeze(2).numpy()
 
+    def predict_quantiles(self, X: Array, quantiles: Array = (0.025, 0.975), offset: Array | None = None) -> np.ndarray:
+        """Of a new y: q x k, or q x t x k, for k levels."""
+        X = _inputs(self, X, reset=False)
+        return self.gp_.quantiles(X, quantiles, offset=offset).numpy()
+
     def sample_y(self, X: Array, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
-        """Joint draws, q x n_samples or q x t x n_samples."""
-        mean, covariance = self.predict(X, return_cov=True)
-        roots = semidefinite_root(torch.from_numpy(np.atleast_3d(covariance)).permute(2, 0, 1)).numpy()
-        normal = check_random_state(random_state).standard_normal((*roots.shape[:2], as_count(n_samples, "n_samples")))
-        return mean[..., None] + (roots @ normal).transpose(1, 0, 2).reshape(*mean.shape, n_samples)
+        """Joint draws, q x n_samples or q x t x n_samples, at a cost linear in q."""
+        X, count = _inputs(self, X, reset=False), as_count(n_samples, "n_samples")
+        return self.gp_.sample(X, count, noise=self.include_noise, seed=_seed(random_state)).movedim(0, -1).numpy()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self.likelihood in (None, "gaussian")
         return tags
+
+
+class GPClassifier(ClassifierMixin, _Estimator):
+    """`SparseGP` as a scikit-learn classifier, for labels of any type. `X` may be a raw table.
+
+    Args:
+        kernel: A GPyTorch kernel, which is copied. By default as in `SparseGP`.
+        sphere: As in `SparseGP`.
+        rank: As in `SparseGP`.
+        neighbors: As in `SparseGP`.
+        selector: As in `SparseGP`.
+        effort: As in `SparseGP.fit`.
+        random_state: An integer, a `RandomState` or `None`.
+
+    Attributes:
+        classes_ (ndarray): The labels, in the order of the probabilities.
+        gp_ (SparseGP): The fitted model, whose y is the place in `classes_`.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        sphere: Sequence[Any] | None = None,
+        rank: int | None = None,
+        neighbors: int | None = None,
+        selector: SelectorLike = "auto",
+        effort: float = 1.0,
+        random_state: Any = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.sphere = sphere
+        self.rank = rank
+        self.neighbors = neighbors
+        self.selector = selector
+        self.effort = effort
+        self.random_state = random_state
+
+    def fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> Self:
+        """`X` is n x d, and `y` and the weights are n."""
+        X, y = _inputs(self, X, reset=True), column_or_1d(_required(y, self), warn=True)
+        assert_all_finite(y, input_name="y")
+        check_classification_targets(y)
+        classes, places = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {classes.tolist()}; a classifier needs two")
+        self._fit(X, places, sample_weight, "bernoulli" if len(classes) == 2 else "categorical")
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Array) -> np.ndarray:
+        """q x classes."""
+        X = _inputs(self, X, reset=False)
+        chances = self.gp_.predict(X, progress=False)[0].numpy()
+        return np.stack([1 - chances, chances], 1) if chances.ndim == 1 else chances
+
+    def predict(self, X: Array) -> np.ndarray:
+        """The q likeliest labels."""
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
 
 
 class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -117,6 +241,8 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         kernel_ (Kernel): The kernel in use.
     """
 
+    _table: Table | None = None
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -133,8 +259,17 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     @full_precision()
     def fit(self, X: Array, y: Array = None) -> Self:
         """Choose the landmarks among the rows of `X` (n x d)."""
-        x = as_points(validate_data(self, X, dtype=_FLOATS), "X")
-        count, seed = as_count(self.n_components, "n_components"), _seed(self.random_state)
+        X, count, seed = (
+            _inputs(self, X, reset=True),
+            as_count(self.n_components, "n_components"),
+            _seed(self.random_state),
+        )
+        blank = torch.zeros(len(X), 1, device="cpu")  # With no y, levels are only told apart.
+        self._table, x = (
+            learn_table(X, blank, None, None, self.kernel is not None, seed)
+            if is_table(X)
+            else (None, as_points(X, "X"))
+        )
         spread = Moments.of(x, Processes()).spread
         self.kernel_ = (
             default_kernel(spread, spread.new_ones(())) if self.kernel is None else copy.deepcopy(self.kernel)
@@ -150,9 +285,8 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     @full_precision()
     def transform(self, X: Array) -> np.ndarray:
         """n x features."""
-        check_is_fitted(self)
-        x = as_points(validate_data(self, X, dtype=_FLOATS, reset=False), "X")
-        landmarks = as_points(self.components_, "components_")
+        X, landmarks = _inputs(self, X, reset=False), as_points(self.components_, "components_")
+        x = points_of(X, "X", self._table, landmarks)[0].x
         require_memory(len(x) * len(landmarks) * x.element_size() // 8, "the features", "lower n_components", x.device)
         covariance = Covariance(self.kernel_, landmarks)
         features, result = FeatureMap.of(covariance, landmarks), x.new_empty(len(x), len(landmarks))

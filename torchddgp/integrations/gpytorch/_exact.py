@@ -13,10 +13,9 @@ from ..._inputs import Array, as_count, as_number, as_points, as_targets
 from ..._kernels.covariance import Covariance, require_plain_kernel
 from ..._kernels.snapshot import twin_of
 from ..._prediction.distribution import Normal
-from ..._prediction.exact import FACTORIZED_ROWS, factorized_predictions, solved_predictions
+from ..._prediction.exact import FACTORIZED_ROWS, ErrorBounds, factorized_predictions, solved_predictions
 from ..._runtime import fits_in_memory, full_precision
 from ..._workarounds import KERNEL_LOCK
-from ...diagnostics import Bounds
 from ._likelihood import observed_mean_and_noise
 
 DEFAULT_TOL = 1e-6
@@ -61,7 +60,7 @@ def predict_compressed(
     observed, noise = observed_mean_and_noise(model.likelihood, prior_mean[:size], [train_x])
     rows = Observations(points[:size], as_targets(targets - observed, "train_y", train_x), noise)
     covariance, spread = Covariance(kernel, rows.x), Moments.of(targets[:, None], Processes()).spread[0]
-    problem = covariance, rows, points[size:], Bounds(tol * spread, tol * spread**2)
+    problem = covariance, rows, points[size:], ErrorBounds(tol * spread, tol * spread**2)
     if size <= FACTORIZED_ROWS or (not strict and fits_in_memory(3 * size**2, train_x.device)):
         mean, variance = factorized_predictions(*problem, rank, strict)
     else:

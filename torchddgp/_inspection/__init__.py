@@ -1,0 +1,1 @@
+"""Looking into a model: its summary, and the numbers behind its plots."""

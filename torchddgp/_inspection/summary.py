@@ -1,0 +1,176 @@
+"""What `SparseGP.summary` gives."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._data.tables import Table
+from .._kernels.flexible import Smoothness
+from .._kernels.geometry import Geometry
+from .._likelihoods.named import NAMED_LIKELIHOODS, Poisson
+from .._model.defaults import is_default
+from .._model.model import Model
+from .._model.outputs import GroupedModel
+from .._pickling import pickled_by_name
+from .probes import Checks, importances, label_of, left_out_checks, table_of
+
+INTERVAL = 0.95
+COVERAGE_SLACK = 0.03  # Beyond sampling error, before a remark.
+LEAST_SKILL = 0.03  # The fall in the squared error from a constant's, below which little was learned.
+HEAVY_TAILS = 4.0  # Deviations, beyond which a normal y has one row in 16,000.
+HEAVY_SHARE = 0.005
+SHOWN_COLUMNS = 15
+
+
+@pickled_by_name
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Plain data, which prints as a few lines. With several outputs, the four figures are lists.
+
+    Attributes:
+        rows: The training rows that were given.
+        likelihood: Its name.
+        chosen: For each group of outputs that share a model: `outputs`, the three sizes of `choices`, and whether it has
+            a learned `geometry`, a learned `smoothness` and `local_variance`.
+        importance: By column name, largest first: its share of the change in the predictions when it is shuffled.
+        noise: The deviation of y about its mean, as a root mean square over the rows.
+        rmse: Of leave-one-out predictions, on at most 10,000 rows.
+        nll: Their negative log density; for classes, the log loss.
+        coverage: Of their 95% intervals; `None` for classes.
+        accuracy: For classes, the share of rows whose likeliest class is right; else `None`.
+        wild_rows: The rows that were left out as wild.
+        remarks: What seems off.
+    """
+
+    rows: int
+    likelihood: str
+    chosen: list[dict[str, Any]]
+    importance: dict[str, float]
+    noise: Any
+    rmse: Any
+    nll: Any
+    coverage: Any
+    accuracy: float | None
+    wild_rows: list[int]
+    remarks: list[str]
+
+    def __repr__(self) -> str:
+        lines = [f"{self.rows:,} rows, {len(self.importance)} columns, {self.likelihood} likelihood"]
+        for group in self.chosen:
+            learned = [name.replace("_", " ") for name in ("geometry", "smoothness", "local_variance") if group[name]]
+            outputs = f"Outputs {group['outputs']}" if len(self.chosen) > 1 else "Model"
+            lines.append(
+                f"{outputs}: {_sizes(group['rank'], group['prediction_neighbors'], self.rows)}; learned {', '.join(learned) or 'no additions'}"
+            )
+        figures = {"RMSE": self.rmse, "NLL": self.nll, "95% coverage": self.coverage, "accuracy": self.accuracy}
+        lines.append(
+            "Left out: " + ", ".join(f"{name} {_text(value)}" for name, value in figures.items() if value is not None)
+        )
+        lines += [f"Noise deviation: {_text(self.noise)}"] * (self.accuracy is None) + ["Importance:"]
+        shown = list(self.importance.items())[:SHOWN_COLUMNS]
+        width = max(len(name) for name, _ in shown)
+        lines += [f"  {name:{width}} {share:6.1%} {'#' * round(30 * share)}".rstrip() for name, share in shown]
+        lines += [f"  and {len(self.importance) - len(shown)} more"] * (len(self.importance) > len(shown))
+        return "\n".join(lines + [f"Remark: {remark}" for remark in self.remarks])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _text(value: float | list[float]) -> str:
+    return " / ".join(map(_text, value)) if isinstance(value, list) else f"{value:.4g}"
+
+
+def _sizes(rank: int, neighbors: int, rows: int) -> str:
+    return "exact" if neighbors >= rows else f"{rank} landmarks, {neighbors} neighbours"
+
+
+def _likelihood_name(model: Model) -> str:
+    names = {kind: name for name, kind in NAMED_LIKELIHOODS.items()}
+    return names.get(type(model.likelihood), type(model.likelihood).__name__.removesuffix("Likelihood").lower())
+
+
+def one_line(model: GroupedModel, table: Table | None) -> str:
+    given, (_, _, neighbors) = model.given, model.sizes
+    outputs = f"{given.y.shape[1]} outputs, " * (given.y.shape[1] > 1)
+    columns = given.x.shape[1] if table is None else len(table.columns)
+    sizes = _sizes(len(model.landmarks), neighbors, model.row_count)
+    return (
+        f"{type(model).__name__}({len(given):,} rows, {columns} columns, {outputs}{_likelihood_name(model)}, {sizes})"
+    )
+
+
+def summarize(model: GroupedModel, table: Table | None) -> Summary:
+    if model.processes.group is not None:
+        raise NotImplementedError("summary takes no process_group; use leave_one_out on each shard")
+    table, checks, classes = (
+        table_of(model, table),
+        left_out_checks(model),
+        getattr(model.observer, "has_classes", False),
+    )
+    shares = sorted(
+        zip(map(label_of, table.columns), importances(model, table), strict=True), key=lambda pair: -pair[1]
+    )
+    known, squares = ~checks.y.isnan(), (checks.y - checks.mean).square()
+    several = classes and squares.shape[1] > 1
+    coverage = accuracy = None
+    if checks.ranks is not None:
+        coverage = ((checks.ranks - 0.5).abs() <= INTERVAL / 2).sum(0) / known.sum(0)
+    elif several:
+        accuracy = float((checks.mean.argmax(1) == checks.y.argmax(1))[known[:, 0]].double().mean())
+    else:
+        accuracy = float(((checks.mean > 0.5) == checks.y)[known].double().mean())
+    noise, errors = ((part.nanmean() if several else part.nanmean(0)).sqrt() for part in (checks.noise, squares))
+    wild = sorted({row for group in model.groups for row in group.wild.tolist()})
+    return Summary(
+        len(model.given),
+        _likelihood_name(model),
+        [_chosen(group) for group in model.groups],
+        dict(shares),
+        *(
+            None if part is None else part.squeeze().tolist()
+            for part in (noise, errors, -checks.log_density.nanmean(0), coverage)
+        ),  # type: ignore[arg-type]
+        accuracy,
+        wild,
+        _remarks(model, checks, coverage, wild),
+    )
+
+
+def _chosen(model: Model) -> dict[str, Any]:
+    parts = [*model.kernel.modules(), *([] if model.feature_extractor is None else model.feature_extractor.modules())]
+    return {
+        "outputs": model.outputs,
+        **model.sizes._replace(rank=len(model.landmarks))._asdict(),
+        "geometry": any(isinstance(part, Geometry) and bool(part.log_slopes.any()) for part in parts),
+        "smoothness": any(isinstance(part, Smoothness) for part in parts),
+        "local_variance": model.local_variance is not None,
+    }
+
+
+def _remarks(model: GroupedModel, checks: Checks, coverage: Tensor | None, wild: list[int]) -> list[str]:
+    remarks, squares, count = [], (checks.y - checks.mean).square(), len(checks.y)
+    if is_default(model.kernel, "outputscale") and not any(part.any() for part in model.kernel.parameters()):
+        remarks.append("the model has not been fitted; call fit().")
+    if wild:
+        remarks.append(f"{len(wild)} rows with a wild y were left out; wild_rows lists them.")
+    skill = 1 - squares.nanmean(0) / (checks.y - checks.y.nanmean(0)).square().nanmean(0)
+    if (skill.nanmean() if coverage is None else skill.min()) < LEAST_SKILL:
+        remarks.append("it predicts hardly better than a constant, so the columns may say little about y.")
+    if coverage is not None:
+        slack = COVERAGE_SLACK + 2 * (INTERVAL * (1 - INTERVAL) / count) ** 0.5
+        if coverage.min() < INTERVAL - slack:
+            cure = 'try likelihood="negative_binomial"' if isinstance(model.likelihood, Poisson) else "try more effort"
+            remarks.append(f"the 95% intervals cover only {coverage.min():.0%} of left-out rows; {cure}.")
+        if coverage.max() > INTERVAL + slack:
+            remarks.append(
+                f"the 95% intervals cover {coverage.max():.0%} of left-out rows, so they are wider than need be."
+            )
+        if (
+            model.observer is None
+            and (squares > HEAVY_TAILS**2 * checks.variance).sum() > 2 + HEAVY_SHARE * squares.numel()
+        ):
+            remarks.append('the errors have heavy tails; transform y, or try likelihood="student_t".')
+    return remarks

@@ -1,0 +1,117 @@
+"""What a model says about y, for all its outputs and whatever its likelihood. Results are q x t, in float64."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._likelihoods.observers import GRID, NODES, Observer
+from .._prediction.predictor import Latent
+from .._runtime import Random, row_chunks
+from .model import Model
+from .outputs import GroupedModel
+
+
+class Query(NamedTuple):
+    """Points to predict at."""
+
+    x: Tensor  # q x d
+    doubt: Tensor | None = None  # q, shares of the variance of y that new levels and empty cells add
+    offset: Tensor | None = None  # q
+    known_noise: Tensor | None = None  # q or q x t
+
+
+def latent_at(model: GroupedModel, query: Query, shown: bool = False) -> Latent:
+    parts = [group.predictor().marginals(query.x, _known(group, query), shown) for group in model.groups]
+    return _adjusted(model, _joined(model, parts), query)
+
+
+def joint_at(model: GroupedModel, query: Query, shape: torch.Size) -> tuple[Latent, Callable[[], Tensor]]:
+    """As `Predictor.joint`, with the marginals standing in `shape` too."""
+    parts, makers = zip(*(group.predictor().joint(query.x, shape) for group in model.groups), strict=True)
+    latent = Latent(*(part.unflatten(0, shape) for part in _adjusted(model, _joined(model, parts), query)))
+
+    def covariances() -> Tensor:
+        joint = model.side_by_side([make() for make in makers], -3)
+        return joint if query.doubt is None else joint.diagonal_scatter(latent.variance.mT, 0, -2, -1)
+
+    return latent, covariances
+
+
+def left_out(model: GroupedModel, rows: Tensor | slice = slice(None), shown: bool = False) -> Latent:
+    """At the given `rows`, each without itself. One that does not count is predicted like any new point."""
+    given, parts = model.given[rows], []
+    for group in model.groups:
+        predictor, counted = group.predictor(), group.gaussian_rows()
+        if group.kept is None and group.processes.group is None:
+            parts.append(predictor.left_out(counted[rows], shown))
+            continue
+        kept = torch.ones_like(model.given.y[:, 0], dtype=torch.bool) if group.kept is None else group.kept
+        places, kept = (kept.cumsum(0) - 1)[rows], kept[rows]
+        absent = group.counted(given, ~kept)
+        both = predictor.left_out(counted[places[kept]], shown), predictor.marginals(absent.x, absent.known_noise)
+        back = (~kept).byte().argsort(stable=True).argsort()
+        parts.append(Latent(*(torch.cat(pair)[back] for pair in zip(*both, strict=True))))
+    return _adjusted(model, _joined(model, parts), Query(given.x, offset=given.offset))
+
+
+def moments_of_y(model: GroupedModel, latent: Latent, noisy: bool) -> tuple[Tensor, Tensor]:
+    """If not `noisy`, the variance is that of y's mean."""
+    mean, variance, noise = latent[:3]
+    if (observer := _observer(model)) is not None and len(mean):
+        parts = row_chunks(len(mean), 4 * NODES * observer.width, mean.device)
+        found = [observer.moments(mean[part], variance[part, :1]) for part in parts]
+        mean, variance, noise = map(torch.cat, zip(*found, strict=True))
+    return mean, variance + noise if noisy else variance
+
+
+def quantiles_of_y(model: GroupedModel, latent: Latent, levels: Tensor) -> Tensor:
+    """q x t x levels."""
+    if (observer := _observer(model)) is None or not len(latent.mean):
+        return latent.mean[..., None] + (latent.variance + latent.noise).sqrt()[..., None] * torch.special.ndtri(levels)
+    parts = row_chunks(len(latent.mean), GRID[1] * len(levels) * 8, levels.device)
+    with torch.no_grad():
+        return torch.cat([observer.quantiles(levels, latent.mean[part], latent.variance[part]) for part in parts])[
+            :, None
+        ]
+
+
+@torch.no_grad()
+def draws_at(model: GroupedModel, query: Query, count: int, noisy: bool, random: Random) -> Tensor:
+    """count x q x t: of the latent function, or if `noisy` of y."""
+    parts = [group.predictor().marginals(query.x, _known(group, query)) for group in model.groups]
+    draws = [
+        group.predictor().draws(query.x, part, count, random) for group, part in zip(model.groups, parts, strict=True)
+    ]
+    result, plain = model.side_by_side(draws), _joined(model, parts)
+    latent, observer = _adjusted(model, plain, query), _observer(model)
+    result += latent.mean - plain.mean
+    if query.doubt is not None or (noisy and observer is None):
+        own = latent.variance - plain.variance + (latent.noise if noisy and observer is None else 0)
+        result += own.clamp_min(0).sqrt() * random.normal(*result.shape)
+    return observer.draw(result, random) if noisy and observer is not None else result
+
+
+def _observer(model: GroupedModel) -> Observer | None:
+    """Predictions carry no gradient to the parameters."""
+    with torch.no_grad():
+        return model.observer
+
+
+def _known(group: Model, query: Query) -> Tensor | None:
+    known = query.known_noise
+    return known if known is None or known.ndim == 1 else known[:, group.outputs[0]]
+
+
+def _joined(model: GroupedModel, parts: Sequence[Latent]) -> Latent:
+    return Latent(*map(model.side_by_side, zip(*parts, strict=True)))
+
+
+def _adjusted(model: GroupedModel, latent: Latent, query: Query) -> Latent:
+    if query.offset is not None:
+        latent = latent._replace(mean=latent.mean + query.offset[:, None])
+    if query.doubt is not None:
+        spread = model.side_by_side([group.target_moments.spread for group in model.groups])
+        latent = latent._replace(variance=latent.variance + query.doubt[:, None] * spread.square())
+    return latent

@@ -1,0 +1,122 @@
+"""A model's training rows: those that it was given, those that count, and their summaries."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from .._data.moments import Moments
+from .._data.observations import Observations
+from .._data.processes import Processes
+from .._inputs import as_tensor
+from .._likelihoods.named import is_latent
+from .._likelihoods.observers import Observer, observer_of
+from .._prediction.propagation import first_sites
+from .._selection.distances import centre_of
+from .arguments import check_noise
+from .likelihoods import known_noise
+from .sizes import Setup
+from .wild import wild_rows
+
+REFERENCE_ROWS = 1024
+
+
+class RowHolder(gpytorch.Module):
+    """The rows are plain attributes, so a state dict leaves them out.
+
+    Attributes:
+        kept: A mask over the given rows, unless all count. Those with no y or no weight do not, nor wild ones.
+        wild: The numbers of the wild rows.
+        reference: A few typical rows, the same on every process.
+        target_moments: Of y; with a likelihood that is not Gaussian, of a first guess at the latent function.
+    """
+
+    likelihood: Any
+    _outputs: Tensor | None  # The columns of y that it models, if not all.
+    _screens: Tensor  # Whether it leaves wild rows out.
+
+    def __init__(
+        self,
+        rows: Observations,
+        likelihood: nn.Module | None,
+        outputs: Sequence[int],
+        setup: Setup,
+        processes: Processes,
+    ) -> None:
+        super().__init__()
+        self.setup, self.processes = setup, processes
+        self.register_module("likelihood", likelihood)
+        self.register_buffer("_outputs", None)
+        self.register_buffer("_screens", torch.tensor(False, device=rows.x.device))
+        self.hold(replace(rows, known_noise=None), outputs)
+
+    @property
+    def given(self) -> Observations:
+        """This process's rows as they came, with all outputs."""
+        noise = known_noise(self.likelihood)
+        noise = (
+            None if noise is None else check_noise(noise.T if noise.ndim == 2 else noise, "likelihood's noise", self._y)
+        )
+        return Observations(self._x, self._y, noise, self._weights, offset=self._offset)
+
+    @property
+    def outputs(self) -> list[int]:
+        return list(range(self._y.shape[1])) if self._outputs is None else self._outputs.tolist()
+
+    @property
+    def rows(self) -> Observations:
+        """Those that count, with this model's outputs. With Gaussian noise, y is net of any offset."""
+        return self.counted(self.given, self.kept)
+
+    @property
+    def observer(self) -> Observer | None:
+        """Unless the noise is Gaussian."""
+        return observer_of(self.likelihood, self._x.device) if is_latent(self.likelihood) else None
+
+    def counted(self, given: Observations, kept: Tensor | None = None) -> Observations:
+        rows = given if self._outputs is None else given.outputs(self.outputs)
+        if rows.offset is not None and not is_latent(self.likelihood):
+            rows = replace(rows, y=rows.y.double() - rows.offset[:, None], offset=None)
+        return rows if kept is None else rows[kept]
+
+    @torch.no_grad()
+    def hold(self, given: Observations, outputs: Sequence[int] | None = None, screen: bool = False) -> None:
+        """Take these rows. Once it is told to `screen`, it leaves the wild ones out, of later rows too."""
+        self._x, self._y, self._weights, self._offset = given.x, given.y, given.counts, given.offset
+        if (noise := given.known_noise) is not None:
+            self.likelihood.noise_covar.noise = noise.T if noise.ndim == 2 else noise
+        if outputs is not None:
+            everything = list(outputs) == list(range(given.y.shape[1]))
+            self._outputs = None if everything else torch.tensor(outputs, device=given.x.device)
+        self._screens |= screen
+        processes, seed, rows = self.processes, self.setup.seed, self.counted(given)
+        present = ~rows.y[:, 0].isnan() if rows.counts is None else ~rows.y[:, 0].isnan() & (rows.counts > 0)
+        self.kept, self.wild = None if present.all() else present, present.nonzero()[:0, 0].clone()
+        rows = self.counted(given, self.kept)
+        self.reference = processes.sample([rows.x], REFERENCE_ROWS, seed)[0].clone()
+        self.centre: Tensor | None = centre_of(self.reference)
+        self.input_moments = Moments.of_inputs(rows.x, self.reference, processes, rows.counts)
+        if self._screens and len(wild := wild_rows(rows, self.input_moments.spread, processes, seed)):
+            self.wild = present.nonzero()[wild, 0]
+            self.kept = present.index_fill(0, self.wild, False)
+            rows = self.counted(given, self.kept)
+        self.row_count = sum(processes.gather(len(rows)))
+        targets = rows.y if (observer := self.observer) is None else first_sites(observer, rows).targets
+        self.target_moments = Moments.of(targets, processes, rows.counts)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Checks the new dtype and device before anything has moved.
+        as_tensor(fn(self._x[:1]), "the model")
+        given = self.given
+        super()._apply(fn)
+        self.hold(given.with_columns([fn(part) for part in given.columns]))
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any) -> None:
+        before = bool(self._screens)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if before != bool(self._screens):
+            self.hold(self.given)

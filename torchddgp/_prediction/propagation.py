@@ -1,0 +1,198 @@
+"""Expectation propagation: each row's likelihood becomes a Gaussian site, which the rest of the engine treats as data.
+
+A row's cavity is its left-out prediction. All sites are updated at once, and damped.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._approximation.arrangement import Arrangement
+from .._approximation.conditioning import is_compiled
+from .._approximation.features import FeatureMap
+from .._approximation.hyperparameters import Hyperparameters
+from .._approximation.neighbor_sets import NeighborSets
+from .._data.moments import Moments
+from .._data.observations import Observations, first_equal_row
+from .._data.processes import Processes
+from .._errors import warn_accuracy
+from .._likelihoods.observers import NODES, Observer, Tilted
+from .._linalg.factor import LEAST_NOISE, require_sound
+from .._progress import LOGGER, Progress
+from .._runtime import Random, row_chunks
+from .._workarounds import small_operations
+from .corrections import Correction
+from .neighbor_correction import NeighborCorrection, Reach, correction_for, nearby_order
+from .posterior import Posterior, with_repeats
+from .predictor import Latent, neighbor_sets_for, posterior_sums
+
+CAVITY_NEIGHBORS = 31
+MOST_SWEEPS = 40
+SETTLED_CHANGE = 0.02  # The root mean square of the means' moves, in the cavities' deviations.
+FIRST_STEP = 0.8  # The share of an update that is taken. It shrinks whenever the moves grow.
+STEP_SHRINK = 0.7
+LEAST_PRECISION = 1e-5  # Over the prior variance. Heavy tails ask for negative ones, which would break the engine.
+
+
+class Sites(NamedTuple):
+    targets: Tensor  # n x t
+    precision: Tensor  # n x 1
+
+    def as_rows(self, rows: Observations) -> Observations:
+        return Observations(rows.x, self.targets, 1 / self.precision[:, 0], rows.counts)
+
+
+def first_sites(observer: Observer, rows: Observations) -> Sites:
+    targets = observer.start(rows.y.double()) - offset_of(rows)
+    return Sites(
+        targets, (2 / Moments.of(targets, Processes(), rows.counts).spread.square().mean()).expand(len(rows), 1)
+    )
+
+
+def offset_of(rows: Observations) -> Tensor | float:
+    return 0.0 if rows.offset is None else rows.offset.double()[:, None]
+
+
+def tilt(observer: Observer, rows: Observations, mean: Tensor, variance: Tensor, sites: Sites | None = None) -> Tilted:
+    """In chunks, for cavities without the offset. The `sites` tell where the result is likely to lie."""
+    guess = mean, variance
+    if sites is not None:
+        gain = variance * sites.precision / (1 + variance * sites.precision)
+        guess = mean + gain * (sites.targets - mean), variance / (1 + variance * sites.precision)
+    columns = rows.y.double(), mean + offset_of(rows), variance, guess[0] + offset_of(rows), guess[1]
+    parts = []
+    for part in row_chunks(len(rows), 4 * NODES * observer.width, mean.device):
+        y, centre, spread, *near = (column[part] for column in columns)
+        parts.append(observer.tilted(y, centre, spread, (near[0], near[1])))
+    return Tilted(*map(torch.cat, zip(*parts, strict=True)))
+
+
+class Propagation:
+    """For one kernel and one set of rows. It keeps their features and neighbours from sweep to sweep."""
+
+    @torch.no_grad()
+    def __init__(self, state: Hyperparameters, features: FeatureMap, rows: Observations, plan: Arrangement) -> None:
+        self._state, self._features, self._rows = state, features, rows
+        first = first_equal_row(rows.x)
+        distinct = (first == torch.arange(len(rows), device=first.device)).nonzero()[:, 0]
+        distinct = distinct[Random(plan.seed, first.device).permutation(len(distinct))]
+        self._group = torch.empty_like(first).index_copy_(
+            0, distinct, torch.arange(len(distinct), device=first.device)
+        )[first]
+        self._x, exact = rows.x[distinct], plan.prediction_neighbors >= len(distinct)
+        self._reach = Reach(plan.prediction_neighbors if exact else min(plan.prediction_neighbors, CAVITY_NEIGHBORS))
+        self._plan, self._correction = plan, None
+        self._places: list[tuple[Tensor, Tensor]] = []
+        self._sets: NeighborSets | None = None
+        self._weights = (
+            self._x.new_ones(len(rows), 1).double() if rows.counts is None else rows.counts.double()[:, None]
+        )
+        self._prior = state.covariance.diagonal(state.covariance.embed(self._x))[self._group, None]
+
+    @torch.no_grad()
+    def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """The function at each row, without that row's site: means n x t, and variances n x 1."""
+        state, weighted = self._state, self._weights * sites.precision
+        terms = torch.cat([weighted, weighted * sites.targets], 1)
+        totals = terms.new_zeros(len(self._x), terms.shape[1]).index_add_(0, self._group, terms)
+        rows = Observations(self._x, totals[:, 1:] / totals[:, :1], 1 / totals[:, 0])
+        correction = self._corrected(rows)
+        sums = posterior_sums(state, self._features, rows, correction, self._sets, Processes())
+        posterior, residual = Posterior(self._features, sums, correction), state.residual(rows)
+        mean, variance = torch.empty_like(residual), torch.empty_like(totals[:, 0])
+        for part, places in self._places:
+            some = rows[part]
+            mean[part], variance[part] = posterior.left_out(
+                some, residual[part], state.row_noise(some), correction, places
+            )
+        # A weight is so many rows, of which one is left out.
+        merged, own = rows[self._group], (sites.targets, 1 / (self._weights.clamp_max(1) * sites.precision)[:, 0])
+        mean = (mean + state.prior_mean(self._x))[self._group]
+        mean, variance = with_repeats(mean, variance[self._group], (merged.y, state.row_noise(merged)), own)
+        return mean, torch.maximum(variance[:, None], LEAST_NOISE * self._prior)
+
+    @torch.no_grad()
+    def run(self, observer: Observer, sites: Sites, most: int, progress: Progress) -> tuple[Sites, float]:
+        """The sites after at most `most` sweeps, and how far the last sweep asked them to move."""
+        step, change = FIRST_STEP, math.inf
+        for _ in range(most):
+            mean, variance = self.cavities(sites)
+            tilted = tilt(observer, self._rows, mean, variance, sites)
+            precision = torch.maximum(tilted.precision, LEAST_PRECISION / self._prior)
+            targets = mean + tilted.slope * (variance + 1 / precision)
+            require_sound(targets.sum(), "a site of the likelihood")
+            moves = tilted.slope - (sites.targets - mean) / (variance + 1 / sites.precision)
+            earlier, change = (
+                change,
+                float(((variance * moves.square()).sum(1, keepdim=True) * self._weights).sum() / self._weights.sum())
+                ** 0.5,
+            )
+            step *= STEP_SHRINK if change > earlier else 1
+            pull = torch.lerp(sites.precision * sites.targets, precision * targets, step)
+            precision = torch.lerp(sites.precision, precision, step)
+            sites = Sites(pull / precision, precision)
+            progress.tick()
+            if change < SETTLED_CHANGE:
+                break
+        LOGGER.debug("sweeps %d change %.3f lz %.4f", _ + 1, change, tilted.log_density.mean())
+        return sites, change
+
+    def _corrected(self, rows: Observations) -> Correction:
+        if isinstance(self._correction, NeighborCorrection):
+            self._correction.retarget(self._state, rows)
+            return self._correction
+        correction = self._correction = correction_for(self._state, self._features, rows, self._reach)
+        if not self._places:
+            order = nearby_order(self._state.covariance, rows.x, len(self._features.points))
+            parts = [order[part] for part in row_chunks(len(rows), len(self._features.points) // 4, order.device)]
+            self._places = [(part, correction.locate(rows[part])) for part in parts]
+            self._sets = neighbor_sets_for(self._plan, rows, correction, self._state, self._features)
+        return correction
+
+
+@torch.no_grad()
+def settled_sites(
+    state: Hyperparameters, features: FeatureMap, rows: Observations, plan: Arrangement, observer: Observer
+) -> Sites:
+    """Always from the same start, so that they depend on the model and the rows alone."""
+    small = is_compiled(state.covariance, features.points) and 0 < plan.prediction_neighbors < len(rows)
+    with Progress("Sites", False) as progress, small_operations(small):
+        sites, change = Propagation(state, features, rows, plan).run(
+            observer, first_sites(observer, rows), MOST_SWEEPS, progress
+        )
+    if change > 3 * SETTLED_CHANGE:
+        warn_accuracy(
+            f"the likelihood's sites did not settle in {MOST_SWEEPS} sweeps: they still move by {change:.2g} deviations. "
+            "Call fit(), or choose a likelihood that suits y better"
+        )
+    return sites
+
+
+def evidence_loss(observer: Observer, rows: Observations, sites: Sites, cavity: Latent, gaussian: Tensor) -> Tensor:
+    """For each row, from the `gaussian` loss of the pooled sites. Its gradient holds at settled sites."""
+    weights = sites.precision.new_ones(len(rows)) if rows.counts is None else rows.counts.double()
+    variance, pooled, width = cavity.variance[:, :1], sites.as_rows(rows).pooled(), observer.width
+
+    def normal_loss(squares: Tensor, variances: Tensor) -> Tensor:
+        return (squares / variances + (2 * math.pi * variances).log()).sum(1) / 2
+
+    def at_zero(some: Observations) -> Tensor:
+        """Pooling changes the sites' density by a constant, which is the same at any latent value."""
+        assert some.known_noise is not None
+        losses = normal_loss(some.y.square(), some.known_noise[:, None].expand_as(some.y))
+        return losses.sum() if some.counts is None else losses @ some.counts.double()
+
+    # A left-out prediction lacks a row's whole weight, and a cavity only one unit of it.
+    mean, spread = with_repeats(
+        cavity.mean,
+        variance[:, 0],
+        (sites.targets, 1 / (weights * sites.precision[:, 0])),
+        (sites.targets, 1 / (weights.clamp_max(1) * sites.precision[:, 0])),
+    )
+    variance = spread[:, None].clamp_min(1e-100)
+    stand_in = normal_loss((sites.targets - mean).square(), (variance + 1 / sites.precision).expand_as(mean))
+    count = len(pooled) if pooled.counts is None else pooled.counts.sum()
+    total = gaussian * count * width + at_zero(sites.as_rows(rows)) - at_zero(pooled)
+    return (total - weights @ (stand_in + tilt(observer, rows, mean, variance, sites).log_density)) / weights.sum()

@@ -24,9 +24,18 @@ def _seed_and_settings(request):
         yield
 
 
-@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+@pytest.fixture
+def torch_only(monkeypatch):
+    """The path that a GPU takes."""
+    monkeypatch.setenv("TORCHDDGP_COMPILED", "0")
+
+
+@pytest.fixture(params=["cpu", "cpu-torch", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
-    return torch.device(request.param)
+    """Every test that takes a device runs with the compiled loops, and with their twins."""
+    if request.param == "cpu-torch":
+        request.getfixturevalue("torch_only")
+    return torch.device(request.param.removesuffix("-torch"))
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
@@ -42,5 +51,5 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("torchddgp._approximation.low_rank.LEAST_ROWS", 128)
     monkeypatch.setattr("torchddgp._approximation.low_rank.KEPT_BYTES", 0)
     monkeypatch.setattr("torchddgp._approximation.neighbor_sets.TABLE_ENTRIES", 2**11)
-    monkeypatch.setattr("torchddgp._prediction.neighbor_correction.TABLE_ENTRIES", 2**11)
+    monkeypatch.setattr("torchddgp._prediction.neighbor_correction.KEPT_FEATURES", 2**11)
     monkeypatch.setattr("torchddgp._approximation.neighbor_terms.KEPT_ENTRIES", 0)

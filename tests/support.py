@@ -79,7 +79,22 @@ def spectral_mixture():
     return kernel
 
 
+def flexible(columns=2):
+    """With a geometry and a smoothness, both away from their starts."""
+    geometry, blend = dd.Geometry(points(50, columns)), dd.Smoothness()
+    for parameter in (*geometry.parameters(), *blend.parameters()):
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    base = dd.FlexibleMatern(geometry=geometry, smoothness=blend, ard_num_dims=columns).double()
+    base.lengthscale = 0.3
+    return kernels.ScaleKernel(base).double()
+
+
+def rmse(values, truth):
+    return (torch.as_tensor(values) - truth).square().mean().sqrt().item()
+
+
 KERNELS = {
+    "flexible": flexible,
     "rbf": rbf,
     "matern12": lambda: matern(0.5),
     "matern32": matern,

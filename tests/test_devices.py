@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torchddgp as dd
 from tests.support import UserGP, all_close, data, few_exact_rows, gaussian, gradient, likelihood, matern, model, points
 from torchddgp import _runtime
-from torchddgp._approximation import neighbor_terms
+from torchddgp._approximation import conditioning
 from torchddgp._selection.neighbors import earlier_neighbors
 
 
@@ -83,6 +83,7 @@ def test_the_gp_stays_on_the_device(options, device, monkeypatch):
         gp = dd.SparseGP(x, y, rank=20, **options).fit(effort=0.3)
         gp.loss().backward()
         results = [*gp.add_observations(x[:3] + 1, y[:3]).predict(2 * x), gp(2 * x[:9]).sample()]
+        results += [gp.sample(x, 2), *gp.leave_one_out(), gp.quantiles(x, [0.1])]
     assert all(result.device.type == device.type for result in results)
 
 
@@ -94,6 +95,9 @@ def test_the_gpytorch_entry_points_stay_on_the_device(device):
         gp.kernel = dd.CompressedKernel(base, x, noise, rank=9)
         noise(gp(x)).log_prob(y).backward()
         results.append(gp.eval()(x[:5]).variance)
+        gp.kernel = dd.CompressedKernel(base, x, noise, rank=9, neighbors=4)
+        noise(gp.train()(x)).log_prob(y).backward()
+        results += [gp.eval()(x[:5]).variance, dd.solve(base, x, y, noise=0.1).values]
     assert all(result.device.type == device.type for result in results)
 
 
@@ -113,12 +117,12 @@ def step_syncs(rows, neighbors):
 
 
 @pytest.mark.parametrize("neighbors", [0, 4])
-def test_a_step_waits_a_fixed_number_of_times(neighbors, small_chunks):
+def test_a_step_waits_a_fixed_number_of_times(neighbors, small_chunks, torch_only):
     assert step_syncs(500, neighbors) == step_syncs(4000, neighbors) <= 12
 
 
 @pytest.mark.parametrize("selector", ["fps", "d2", "anchor_net"])
-def test_selection_waits_far_less_than_once_a_pick(selector):
+def test_selection_waits_far_less_than_once_a_pick(selector, torch_only):
     x = points(50_000, 8)
     assert syncs(lambda: dd.select(x, 1000, selector=selector)) < 250
 
@@ -130,9 +134,9 @@ def test_the_decomposition_waits_far_less_than_once_a_pick(columns):
     assert syncs(lambda: dd.interpolative_decomposition(block, rank=256)) < 85
 
 
-def test_each_check_catches_its_fault(monkeypatch, small_chunks):
+def test_each_check_catches_its_fault(monkeypatch, small_chunks, torch_only):
     with monkeypatch.context() as patch:
-        patch.setattr(neighbor_terms, "cholesky", torch.linalg.cholesky)  # It reads its status for each chunk.
+        patch.setattr(conditioning, "cholesky", torch.linalg.cholesky)  # It reads its status for each chunk.
         assert step_syncs(1000, 4) > step_syncs(500, 4)
     monkeypatch.setattr("torchddgp._approximation.sums.identity_like", lambda matrix: torch.eye(len(matrix)))
     gp = model(*data())
@@ -180,7 +184,7 @@ class Deterministic(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_no_operator_is_one_that_deterministic_cuda_refuses(monkeypatch):
+def test_no_operator_is_one_that_deterministic_cuda_refuses(monkeypatch, torch_only):
     few_exact_rows(monkeypatch.setattr)
     x, y = data(400, 3)
     with Deterministic():
@@ -192,7 +196,7 @@ def test_no_operator_is_one_that_deterministic_cuda_refuses(monkeypatch):
 
 
 @pytest.mark.parametrize("neighbors", [0, 4, 300])
-def test_a_batch_of_joint_covariances_waits_no_more_than_one(neighbors):
+def test_a_batch_of_joint_covariances_waits_no_more_than_one(neighbors, torch_only):
     gp = model(*data(), neighbors=neighbors)
     gp.predict(points(1))
     few, many = (syncs(lambda count=count: gp(points(3 * count).view(-1, 3, 2)).covariance_matrix) for count in (2, 40))
@@ -211,3 +215,12 @@ def test_the_table_of_features_is_guarded(monkeypatch):
     monkeypatch.setattr(_runtime, "_memory_limit", lambda device: 2**26)
     with pytest.raises(MemoryError, match="table of features"):
         gp.predict(points(1))
+
+
+@pytest.mark.parametrize("name", ["categorical", "negative_binomial"])
+def test_sites_stay_on_the_device(name, device):
+    x = points(90, device=device)
+    with strict_devices():
+        gp = dd.SparseGP(x, (3 * x[:, 0]).floor(), likelihood=name, rank=9, neighbors=4).fit(effort=0.2)
+        results = [*gp.predict(x), gp.sample(x, 2, noise=True), gp.loss()]
+    assert all(result.device.type == device.type for result in results)

@@ -42,7 +42,7 @@ def test_no_neighbors_is_the_collapsed_bound(name, learn, device, small_chunks):
     x, y = data(300, device=device)
     mean = gpytorch.means.LinearMean(2).double()
     gp = model(x, y, KERNELS[name](), mean=mean, rank=12, neighbors=0, learn_landmarks=learn)
-    check(gp, x, y, gp.landmarks, tol=1e-4 if name in ("matern12", "active_dims") else 1e-6)
+    check(gp, x, y, gp.landmarks, tol=1e-4 if name in ("matern12", "active_dims", "flexible") else 1e-6)
 
 
 def test_panels_equal_whole_products(monkeypatch):
@@ -60,7 +60,7 @@ def test_all_neighbors_is_the_exact_gp(name, device):
         x,
         y,
         None,
-        tol=1e-4 if name in ("matern12", "active_dims") else 1e-6,
+        tol=1e-4 if name in ("matern12", "active_dims", "flexible") else 1e-6,
     )
 
 

@@ -33,6 +33,8 @@ def results(x, y, x_new, noise, group=None):
         gp = dd.SparseGP(x, y, process_group=group, **options)
         loss = gp.loss()
         found[name] = [loss.detach(), gradient(loss, gp.parameters()), *gp.predict(x_new), gp(x_new).covariance_matrix]
+        found[name].append(gp.leave_one_out()[0][:400])
+        assert gp.sample(x_new, 2).shape == (2, len(x_new))
     for name, options in {"fit_low_rank": {"neighbors": 0, "rank": 30}, "fit": {}}.items():
         gp = dd.SparseGP(x, y, process_group=group, **options).fit(effort=0.3)
         found[name] = [gp.likelihood.noise.detach(), *gp.add_observations(x[:0], y[:0]).predict(x_new)]

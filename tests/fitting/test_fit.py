@@ -122,7 +122,7 @@ def test_outputs_in_different_units_are_each_calibrated():
 
 
 def test_the_cost_of_fitting_stops_growing(monkeypatch):
-    monkeypatch.setattr(fitter, "LOW_DIMENSION_POOL", 800)
+    monkeypatch.setattr(fitter, "POOL", 800)
     few_exact_rows(monkeypatch.setattr)
     entries = []
     for rows in (2000, 40_000):
@@ -139,9 +139,9 @@ def test_an_interrupt_or_nan_leaves_the_last_good_parameters(fault):
 
         def forward(self, x):
             Failing.calls += torch.is_grad_enabled()
-            if Failing.calls > 4 and fault and torch.is_grad_enabled():
+            if Failing.calls > 16 and fault and torch.is_grad_enabled():
                 raise fault
-            return super().forward(x) * (torch.nan if 4 < Failing.calls < 9 and not fault else 1)
+            return super().forward(x) * (torch.nan if 16 < Failing.calls < 20 and not fault else 1)
 
     gp = dd.SparseGP(*data(), mean=Failing())
     with torch.no_grad():
@@ -163,14 +163,17 @@ def test_pure_noise_and_unfinished_fits_warn(monkeypatch):
         dd.SparseGP(*data(100, noise=0), kernel=matern()).fit(effort=0.2)
 
 
-def test_the_progress_bar_can_be_turned_off(monkeypatch, capsys):
-    from tqdm import tqdm
-
-    monkeypatch.setattr("torchddgp._fitting.progress.tqdm", lambda **options: tqdm(**{**options, "delay": 0}))
-    model(*data(50)).fit(progress=False)
+def test_progress_shows_the_stage_and_the_time_left_only_to_a_watcher(monkeypatch, capsys, caplog):
+    monkeypatch.setattr("torchddgp._progress.DELAY", 0)
+    with caplog.at_level("INFO", "torchddgp"):
+        model(*data(50)).fit()
+    assert not capsys.readouterr().err and "Fitting: starts" in caplog.text
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    gp = model(*data(50), neighbors=0).fit(progress=False)
     assert not capsys.readouterr().err
-    model(*data(50)).fit()
-    assert "Fitting" in capsys.readouterr().err
+    gp.fit().predict(points(40_000))
+    shown = capsys.readouterr().err
+    assert all(word in shown for word in ("Fitting", "left", "Predicting"))
 
 
 @pytest.mark.parametrize(("nu", "columns", "noise"), [(0.5, 2, 0.05), (1.5, 1, 0.3), (1.5, 5, 0.02), (2.5, 3, 0.003)])

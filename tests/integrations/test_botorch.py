@@ -1,13 +1,17 @@
 import gpytorch
 import pytest
 import torch
-from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition import LinearMCObjective, qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
+from botorch.cross_validation import loo_cv
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP, SingleTaskVariationalGP, transforms
+from botorch.models import ModelListGP, SingleTaskGP, SingleTaskVariationalGP, transforms
 from botorch.optim import optimize_acqf
+from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
 
 import torchddgp as dd
-from tests.support import all_close, close, data, matern, model, points, python
+from tests.support import all_close, close, data, flexible, likelihood, matern, model, points, python, rbf
 from torchddgp.integrations.botorch import GeometricAllocator, SparseGPModel
 
 
@@ -80,3 +84,87 @@ def test_predict_compressed_applies_a_models_transforms(outcome, training):
     result = dd.predict_compressed(gp.train(training), x_new, tol=1e-9)
     assert gp.training == training
     all_close(result, [gp.posterior(x_new).mean[:, 0], gp.posterior(x_new).variance[:, 0]], 1e-5)
+
+
+def surrogate(outputs=2, known=True, transformed=True, **options):
+    """And BoTorch's own exact model with the same prior."""
+    x, y = 5 * points(60), 3 + 9 * points(60, outputs)
+    noise = 0.5 + points(60, outputs) if known else None
+
+    def arguments(batch):
+        kernel = gpytorch.kernels.MaternKernel(batch_shape=batch).double().initialize(lengthscale=0.4)
+        modules = {"outcome_transform": transforms.Standardize(outputs) if transformed else None}
+        modules["input_transform"] = transforms.Normalize(2) if transformed else None
+        if not known:
+            modules["likelihood"] = gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch).double()
+        return kernel, gpytorch.means.ZeroMean(), modules
+
+    kernel, mean, modules = arguments(torch.Size())
+    ours = SparseGPModel(x, y, noise, kernel=kernel, mean=mean, **modules, **options)
+    kernel, mean, modules = arguments(torch.Size([outputs] * (outputs > 1)))
+    return ours, SingleTaskGP(x, y, noise, covar_module=kernel, mean_module=mean, **modules).eval()
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.parametrize(("outputs", "known", "transformed"), [(1, True, True), (2, True, True), (2, False, False)])
+def test_it_equals_botorchs_exact_model(outputs, known, transformed):
+    (ours, theirs), x = surrogate(outputs, known, transformed), 5 * points(6).view(2, 3, 2)
+
+    def moments(posterior):
+        return [posterior.mean, posterior.variance, posterior.distribution.covariance_matrix]
+
+    for options in ({}, {"observation_noise": True}, {"output_indices": [outputs - 1]}):
+        all_close(*(moments(gp.posterior(x, **options)) for gp in (ours, theirs)), 1e-6)
+    close(ours.subset_output([outputs - 1]).posterior(x).mean, theirs.posterior(x).mean[..., -1:], 1e-6)
+    results = loo_cv(ours), loo_cv(theirs)
+    all_close(*([found.posterior.mean, found.posterior.variance, found.observed_Y] for found in results), 1e-6)
+    if known:
+        close(results[0].observed_Yvar, results[1].observed_Yvar)
+    more = {"X": x[0], "Y": points(3, outputs), **({"noise": points(3, outputs)} if known else {})}
+    close(*(gp.condition_on_observations(**more).posterior(x).mean for gp in (ours, theirs)), 1e-6)
+
+
+def test_tiny_known_noise_is_kept():
+    x, y = data(50)
+    assert SparseGPModel(x, y[:, None], torch.full((50, 1), 1e-12).double()).likelihood.noise.max() < 2e-12
+
+
+@pytest.mark.filterwarnings("ignore:.*(fused|compile|C\\+\\+)")
+@pytest.mark.parametrize("listed", [False, True])
+def test_acquisitions_on_several_outputs(listed):
+    gp = ModelListGP(surrogate(1)[0], surrogate(1, known=False)[0]) if listed else surrogate(neighbors=8)[0]
+    if listed:
+        fit_gpytorch_mll(gpytorch.mlls.SumMarginalLogLikelihood(gp.likelihood, gp), optimizer_kwargs={"effort": 0.1})
+    baseline, x = 5 * points(8), (5 * points(6)).view(3, 2, 2).requires_grad_()
+    for acquisition in (
+        qLogNoisyExpectedHypervolumeImprovement(gp, [0.0, 0.0], baseline),
+        qLogNoisyExpectedImprovement(gp, baseline, objective=LinearMCObjective(torch.ones(2).double())),
+        qLogNParEGO(gp, baseline),
+    ):
+        grad = torch.autograd.grad(acquisition(x).sum(), x)[0]
+        assert grad.isfinite().all() and grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("neighbors", [0, 12, None])
+@pytest.mark.parametrize("kernel", [rbf, flexible])
+def test_paths_are_fixed_differentiable_posterior_draws(kernel, neighbors):
+    (x, y), x_new = data(200), 1.2 * points(12)
+    gp = SparseGPModel(
+        x, torch.stack([y, 9 * y], 1), kernel=kernel(), likelihood=likelihood(), rank=20, neighbors=neighbors
+    )
+    paths, posterior = draw_matheron_paths(gp, torch.Size([1500])), gp.posterior(x_new)
+    draws, deviation = paths(x_new), posterior.variance.sqrt()
+    assert ((draws.mean(0) - posterior.mean) / deviation).abs().max() < 0.12
+    close(draws.std(0) / deviation, torch.ones(12, 2), 0.2)
+    close(paths(x_new[:3]), draws[:, :3])
+    sampled = get_matheron_path_model(gp)
+    assert sampled(x_new.view(4, 3, 2)).shape == (4, 3, 2)
+    assert torch.autograd.gradcheck(sampled, x_new[:2].requires_grad_(), eps=1e-7, atol=1e-4, fast_mode=True)
+
+
+def test_what_is_unsupported_is_refused_by_name():
+    x, y = data(20)
+    with pytest.raises(NotImplementedError, match="Warp has parameters"):
+        SparseGPModel(x, y[:, None], input_transform=transforms.Warp(2, [0]))
+    with pytest.raises(NotImplementedError, match="pathwise samples need"):
+        draw_matheron_paths(SparseGPModel(x, y[:, None], kernel=gpytorch.kernels.RQKernel()), torch.Size([2]))

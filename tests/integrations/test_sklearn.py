@@ -13,7 +13,9 @@ from tests.support import close, data, matern, nystrom, points
 
 # Some checks fit random targets, which rightly warns.
 @pytest.mark.filterwarnings("ignore::torchddgp.AccuracyWarning")
-@parametrize_with_checks([dd.GPRegressor(effort=0.1), dd.CompressedFeatures(n_components=10)])
+@parametrize_with_checks(
+    [dd.GPRegressor(effort=0.1), dd.GPClassifier(effort=0.1), dd.CompressedFeatures(n_components=10)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -23,8 +25,9 @@ def test_column_names_are_checked():
     frame = pd.DataFrame(x.numpy(), columns=["east", "north"])
     regressor = dd.GPRegressor().fit(frame, pd.Series(y.numpy()))
     assert regressor.score(frame, y) > 0.9
-    with pytest.raises(ValueError, match="feature names"):
-        regressor.predict(frame[["north", "east"]])
+    close(regressor.predict(frame[["north", "east"]]), regressor.predict(frame), 0)
+    with pytest.raises(ValueError, match=r"lacks the columns \['east'\]"):
+        regressor.predict(frame[["north"]])
 
 
 @pytest.mark.parametrize("outputs", [(), (2,)])
@@ -58,3 +61,16 @@ def test_features_give_the_nystrom_matrix():
     transformer = dd.CompressedFeatures(kernel, n_components=12).fit(x.numpy())
     features = transformer.transform(x.numpy())
     close(features @ features.T, nystrom(kernel, x.new_tensor(transformer.components_), x, x))
+
+
+def test_the_estimators_take_raw_tables_labels_and_likelihoods():
+    x = points(300).numpy()
+    frame = pd.DataFrame({"size": x[:, 0], "kind": np.where(x[:, 1] > 0.5, "tall", "short")})
+    labels = np.where(x[:, 1] > 0.5, "oak", np.where(x[:, 0] > 0.5, "yew", "ash"))
+    classifier = dd.GPClassifier(effort=0.2).fit(frame, labels)
+    assert classifier.classes_.tolist() == ["ash", "oak", "yew"] and classifier.score(frame, labels) > 0.97
+    counts = np.random.default_rng(0).poisson(5 + 40 * (x[:, 1] > 0.5))
+    low, high = dd.GPRegressor(likelihood="poisson", effort=0.2).fit(frame, counts).predict_quantiles(frame).T
+    assert 0.93 < ((low <= counts) & (counts <= high)).mean() < 1
+    features = dd.CompressedFeatures(n_components=9).fit(frame)
+    close(features.transform(frame[["kind", "size"]]), features.transform(frame), 0)

@@ -167,7 +167,9 @@ GREEDY = {
     "batch": lambda file: file["modules"]["mean"]["arguments"].update(batch_shape=torch.Size([10**5, 10**5])),
     "deep": lambda file: file["modules"].update(kernel=nested(file["modules"]["kernel"], 60, 1)),
     "wide": lambda file: file["modules"].update(kernel=nested(file["modules"]["kernel"], 40, 2)),
-    "strides": lambda file: file.update(rows=[part[:1].expand(10**10, -1) for part in file["rows"]]),
+    "strides": lambda file: file.update(
+        rows={name: part[:1].expand(10**10, -1) for name, part in file["rows"].items()}
+    ),
     "landmarks": lambda file: file["state"].update(landmarks=torch.zeros(900, 2)),
     "counts": lambda file: file["state"].update(_counts=torch.tensor([1, -5, 1])),
     "class": lambda file: file["modules"]["kernel"].update({"class": "Popen"}),

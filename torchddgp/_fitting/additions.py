@@ -20,7 +20,7 @@ from .._progress import LOGGER, Progress
 from .calibration import scale_variances
 from .error_training import LocalErrors, train_geometry, train_smoothness
 from .parameters import propose
-from .settings import LEAST_ROWS_TO_GROW, NEGLIGIBLE
+from .settings import LEAST_ROWS_TO_GROW, NEAR_FLOOR, NEGLIGIBLE
 from .trial import Errors, gains, kept_count, pays, quick_errors, with_gaps_held_back
 
 
@@ -106,7 +106,7 @@ def _take(model: Model, part: nn.Module, trained: nn.Module, errors: LocalErrors
     """Give the model what was trained: the first process's, since rounding may have parted them."""
     for parameter, value in zip(part.parameters(), trained.parameters(), strict=True):
         parameter.copy_(model.processes.from_first(value.detach()))
-    scale, noise = model.processes.from_first(errors.log_factors.detach()).exp()
-    if hasattr(model.kernel, "outputscale") and (learned := noise_model(model.likelihood)) is not None:
-        propose(model.kernel, "outputscale", scale * model.kernel.outputscale)
-        propose(learned, "noise", scale * noise * learned.noise)
+    if (learned := noise_model(model.likelihood)) is not None:
+        noise = model.processes.from_first(errors.log_factors.detach())[1].exp() * learned.noise
+        floor = learned.raw_noise_constraint.lower_bound
+        propose(learned, "noise", torch.maximum(noise, NEAR_FLOOR * floor.to(noise)))

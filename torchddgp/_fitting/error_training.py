@@ -55,6 +55,7 @@ class LocalErrors:
         self.x, self._residual = rows.x.double(), state.residual(rows)
         self._prior = state.covariance.diagonal(state.covariance.embed(self.x[:1]))
         self._noise = effective_noise(state.row_noise(rows), self._prior)
+        self._weights = None if rows.counts is None else rows.counts.double().clamp_max(1)
         self.log_factors = self.x.new_zeros(2).requires_grad_()
         self._levels: dict[int, Tensor] = {}
 
@@ -84,7 +85,9 @@ class LocalErrors:
         )
         errors, variances = condition_within(covariance, table, places, 0)
         found = Errors(errors.square(), scale * variances[:, None])
-        now = found.squares.detach().mean(0).nan_to_num(0, 0).clamp_min(1e-100)
+        weights = 1 if self._weights is None else (own := self._weights[sets[:, -1], None]) / own.mean()
+        found = Errors(found.squares * weights, found.variance * weights)
+        now = found.squares.detach().mean().nan_to_num(0, 0).clamp_min(1e-100)
         level = self._levels[sets.shape[1]] = self._levels.get(sets.shape[1], now).lerp(now, LEVEL_RATE)
         softened = LINEAR_BEYOND * ((1 + 2 * found.squares / level / LINEAR_BEYOND).sqrt() - 1)
         return (1 - density) * softened.mean() / 2 + density * found.density().mean()

@@ -18,7 +18,7 @@ from .._workarounds import small_operations
 from .additions import can_grow, try_geometry, try_smoothness
 from .fitter import Fitter, sample_pool
 from .latent import fit_latent
-from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY
+from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY, SHAPE_EFFORT
 from .trial import pays, quick_errors
 from .tuning import tune
 
@@ -40,9 +40,10 @@ def fit_model(model: GroupedModel, effort: float, shown: bool) -> None:
     small = compiled and 0 < neighbors <= SMALL_HEAD
     with Progress("Fitting", shown, STAGES) as progress, small_operations(small):
         if is_latent(model.likelihood):
-            fit_latent(
-                model, effort, progress, functools.partial(_fit_kernel, begun=None, effort=effort, progress=progress)
+            shape = functools.partial(
+                _fit_kernel, begun=None, effort=effort, progress=progress, geometry_effort=SHAPE_EFFORT
             )
+            fit_latent(model, effort, progress, shape)
             return
         begun = _group_outputs(model, effort, progress)
         for place, group in enumerate(model.groups):
@@ -59,7 +60,9 @@ def _fit_group(model: Model, begun: bool | None, effort: float, progress: Progre
         model.predictor(sums)
 
 
-def _fit_kernel(model: Model, begun: bool | None, effort: float, progress: Progress) -> tuple[Observations, Choices]:
+def _fit_kernel(
+    model: Model, begun: bool | None, effort: float, progress: Progress, geometry_effort: float = 1.0
+) -> tuple[Observations, Choices]:
     """`begun` is `None` for a model that has not had its starts, and else whether it has had its geometry."""
     pool, choices = sample_pool(model, effort), first_choices(model.setup.options, model.row_count, effort)
     try:
@@ -69,7 +72,7 @@ def _fit_kernel(model: Model, begun: bool | None, effort: float, progress: Progr
             fitter.start()
         fitter.refine()
         if not begun:
-            _add_geometry(model, fitter, effort, progress)
+            _add_geometry(model, fitter, effort * geometry_effort, progress)
         progress.stage("hyperparameters")
         fitter.finish()
         progress.stage("smoothness")

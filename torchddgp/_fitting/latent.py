@@ -1,10 +1,12 @@
 """Fitting with a likelihood that is not Gaussian, through Gaussian models that share the kernel."""
 
-import os
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
@@ -12,31 +14,41 @@ from .._approximation.features import FeatureMap
 from .._approximation.landmarks import choose_landmarks
 from .._data.observations import Observations
 from .._errors import quiet_accuracy
+from .._kernels.flexible import Smoothness
+from .._likelihoods.named import HALF_COUNT, Bernoulli, Categorical, Counts, Poisson
+from .._likelihoods.observers import ClassObserver, Observer
+from .._model.defaults import NOISE_FLOOR, default_likelihood, is_default
 from .._model.likelihoods import with_known_noise
 from .._model.model import Model
 from .._model.sizes import Setup, first_choices
 from .._prediction.propagation import Propagation, Sites, first_sites, tilt
-from .._progress import LOGGER, Progress
+from .._progress import Progress
 from .._runtime import Random
+from .additions import can_grow
 from .fitter import Fitter, sample_pool
 from .optimizer import LBFGS, finite_or_infinite
-from .parameters import FreeParameters
+from .parameters import FreeParameters, propose
 from .settings import (
+    CLASS_NOISE_FLOOR,
+    COUNT_WEIGHT_POWER,
+    FULL_WEIGHT_QUANTILE,
     LANDMARK_CANDIDATES,
+    LEAST_SCALE_GAIN,
     LIKELIHOOD_EVALUATIONS,
     LIKELIHOOD_ROWS,
+    MOST_SCALE_STEPS,
     QUICK_SIZES,
+    SCALE_STEP,
+    SHARPNESS_NATS,
+    SHARPNESSES,
     SITE_NEIGHBORS,
     SITE_RANK,
     SITE_ROUNDS,
     SITE_ROWS,
     SWEEPS_FOR_EACH_ROUND,
+    SWEEPS_FOR_EACH_SCALE,
     TOLERANCE,
 )
-
-
-def X(n, d):
-    return type(d)(os.environ.get(n, d))
 
 
 def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Callable[[Model], object]) -> None:
@@ -47,7 +59,9 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
     sites = first_sites(observer, pool)
     try:
         with quiet_accuracy():  # Its noise is not the model's.
-            fit_gaussian(_stand_in(model, Observations(pool.x, sites.targets, counts=pool.counts), None))
+            fit_gaussian(first := _first_stand_in(model, pool, sites, observer))
+        if isinstance(model.likelihood, Poisson):
+            _add_white_term(model, first)
         progress.stage("sizes")
         rows = (
             slice(0, None)
@@ -55,9 +69,12 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
             else Random(model.setup.seed, pool.x.device).subset(len(pool), SITE_ROWS)
         )
         pool, sites = pool[rows], Sites(*(part[rows] for part in sites))
-        for _ in range(max(2, round(X("SR", SITE_ROUNDS) * effort**0.5))):
-            sites = _sweep(model, pool, sites, progress)
-            _step_kernel(model, sites.as_rows(pool).pooled(), effort, progress)
+        if isinstance(observer, ClassObserver):
+            _search_scale(model, pool, sites, progress)
+        else:
+            for _ in range(max(2, round(SITE_ROUNDS * effort**0.5))):
+                sites = _sweep(model, pool, sites, progress)
+                _step_kernel(model, sites.as_rows(pool).pooled(), effort, progress)
     finally:
         model.fix_neighbor_metric()
     progress.stage("variances")
@@ -65,8 +82,84 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
     if not isinstance(model.landmarks, nn.Parameter):
         model.choose_landmarks(choices.rank)
     model.sizes = choices
-    model.sites()
+    sites = model.sites()
     progress.stage("posterior")
+    if isinstance(model.likelihood, Bernoulli | Categorical):
+        _sharpen(model, sites)
+
+
+def _search_scale(model: Model, rows: Observations, sites: Sites, progress: Progress) -> None:
+    """Raise the kernel's variance while left-out rows gain. Classes share a site's precision, which suits their
+    predictions and not the sites' likelihood."""
+    observer, best = model.observer, math.inf
+    assert observer is not None
+    if type(model.kernel) is not ScaleKernel or not model.kernel.raw_outputscale.requires_grad:
+        return
+    for _ in range(MOST_SCALE_STEPS):
+        propagation = _small_propagation(model, rows)
+        sites = propagation.run(observer, sites, SWEEPS_FOR_EACH_SCALE, progress)[0]
+        loss = float(_sharpness_losses(observer, rows, *propagation.cavities(sites)).min())
+        if loss > (1 - LEAST_SCALE_GAIN) * best:
+            if loss > best:
+                _scale_latent(model, 1 / SCALE_STEP)
+            return
+        _scale_latent(model, SCALE_STEP)
+        best, sites = loss, Sites(sites.targets * SCALE_STEP**0.5, sites.precision / SCALE_STEP)
+
+
+def _scale_latent(model: Model, factor: float) -> None:
+    propose(model.kernel, "outputscale", factor * model.kernel.outputscale)
+    if is_default(model.mean, "constant"):
+        propose(model.mean, "constant", factor**0.5 * model.mean.constant)
+
+
+def _sharpness_losses(observer: Observer, rows: Observations, mean: Tensor, variance: Tensor) -> Tensor:
+    """The total log loss of some left-out rows, for each of the `SHARPNESSES`."""
+    some = slice(None, None, max(1, len(rows) // LIKELIHOOD_ROWS))
+    losses = torch.stack(
+        [-tilt(observer, rows[some], factor * mean[some], variance[some]).log_density for factor in SHARPNESSES]
+    )
+    return losses.sum(1) if rows.counts is None else losses @ rows.counts[some].double()
+
+
+def _sharpen(model: Model, sites: Sites) -> None:
+    """Calibrate the classes' probabilities on left-out rows. The latent variance converges slowly, and this makes up
+    for it. Neither the sites nor the sums depend on it."""
+    observer, predictor = model.observer, model.predictor()
+    assert observer is not None
+    some = Random(model.setup.seed, sites.targets.device).subset(len(sites.targets), LIKELIHOOD_ROWS)
+    rows, seen = model.rows[some], model.gaussian_rows()[some]
+    if rows.counts is not None:  # A row's copies would vouch for it.
+        rows = replace(rows, counts=rows.counts.clamp_max(1))
+    cavity = predictor.left_out(seen)
+    losses = _sharpness_losses(observer, rows, cavity.mean, cavity.variance[:, :1])
+    useful = losses[SHARPNESSES.index(1)] - losses.min() > SHARPNESS_NATS
+    model.likelihood.sharpness.fill_(SHARPNESSES[int(losses.argmin())] if useful else 1)
+    model.sites(sites)
+    model.predictor(predictor.posterior.sums)
+
+
+def _first_stand_in(model: Model, rows: Observations, sites: Sites, observer: Observer) -> Model:
+    weights = rows.counts
+    if isinstance(model.likelihood, Counts):  # The log of a small count says little.
+        counts = rows.y[:, 0].double() + HALF_COUNT
+        relative = (counts / counts[:: max(1, len(rows) // SITE_ROWS)].quantile(FULL_WEIGHT_QUANTILE)).clamp_max(
+            1
+        ) ** COUNT_WEIGHT_POWER
+        weights = relative if weights is None else weights.clamp_max(1) * relative
+    # Most neighbours share their class exactly, which would pass for a lack of noise.
+    variance = model.target_moments.spread.square().mean()
+    likelihood = default_likelihood(variance, CLASS_NOISE_FLOOR if observer.has_classes else NOISE_FLOOR)
+    return _stand_in(model, Observations(rows.x, sites.targets, counts=weights), likelihood)
+
+
+def _add_white_term(model: Model, regression: Model) -> None:
+    """Real counts vary more than Poisson's. The default kernel gets a term of very short range to take that up, or
+    it would bend all its scales to do so."""
+    if can_grow(model):
+        base = model.kernel.base_kernel
+        base.smoothness = base.smoothness or Smoothness(base.nu).to(base.lengthscale)
+        base.smoothness.make_white(float(regression.likelihood.noise / model.kernel.outputscale))
 
 
 def _stand_in(model: Model, rows: Observations, likelihood: Likelihood | None) -> Model:
@@ -76,11 +169,9 @@ def _stand_in(model: Model, rows: Observations, likelihood: Likelihood | None) -
     return other
 
 
-def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -> Sites:
-    """A few sweeps of a small approximation, and then the likelihood's parameters that best predict left-out rows."""
-    state, observer, plan = model.hyperparameters(), model.observer, model.arrangement()
-    assert observer is not None
-    rank = min(model.sizes.rank, X("RK", SITE_RANK)) if plan.neighbors else model.sizes.rank
+def _small_propagation(model: Model, rows: Observations) -> Propagation:
+    state, plan = model.hyperparameters(), model.arrangement()
+    rank = min(model.sizes.rank, SITE_RANK) if plan.neighbors else model.sizes.rank
     landmarks = choose_landmarks(
         state.covariance, rows.x[:: max(1, len(rows) // LANDMARK_CANDIDATES)], rank, "d2", model.setup.seed
     )
@@ -90,8 +181,14 @@ def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -
             neighbors=min(plan.neighbors, QUICK_SIZES.neighbors),
             prediction_neighbors=min(plan.prediction_neighbors, SITE_NEIGHBORS),
         )
-    propagation = Propagation(state, FeatureMap.of(state.covariance, landmarks), rows, plan)
-    sites = propagation.run(observer, sites, X("SW", SWEEPS_FOR_EACH_ROUND), progress)[0]
+    return Propagation(state, FeatureMap.of(state.covariance, landmarks), rows, plan)
+
+
+def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -> Sites:
+    """A few sweeps, and then the likelihood's parameters that best predict left-out rows."""
+    propagation, observer = _small_propagation(model, rows), model.observer
+    assert observer is not None
+    sites = propagation.run(observer, sites, SWEEPS_FOR_EACH_ROUND, progress)[0]
     own = set(model.likelihood.parameters())
     free = FreeParameters(model, [part for part in model.parameters() if part not in own], rows[:0])
     if not free.parameters:
@@ -124,4 +221,3 @@ def _step_kernel(model: Model, rows: Observations, effort: float, progress: Prog
     assert rows.known_noise is not None
     other = _stand_in(model, rows, with_known_noise(rows.known_noise))
     Fitter(other, rows, first_choices(other.setup.options, len(rows), effort), effort, progress).step()
-    LOGGER.debug("k %.2f l %.2f", model.kernel.outputscale, model.kernel.base_kernel.raw_lengthscale.mean())

@@ -60,6 +60,7 @@ LEAST_GAIN_ALONE = (
 MOST_OUTPUTS_COMPARED_FULLY = 4  # With more, outputs are compared before they have a geometry, which takes longest.
 
 # Training them.
+NEAR_FLOOR = 1.1  # A noise that was trained below its floor is set this far above it.
 TRAINED_ROWS = 2**17
 BATCH = 256
 ADAM_RATES = (0.1, 0.01)  # Of its two running means. The runs are short, so the second is quicker than usual.
@@ -103,8 +104,18 @@ NEWTON_STEPS = 15
 GAIN_BOUND = 5.0
 
 # Likelihoods that need sites.
-SITE_ROWS = 2**16  # For the rounds. The last sweeps take all rows.
+CLASS_NOISE_FLOOR = 0.05  # Of the variance of the first guess.
+FULL_WEIGHT_QUANTILE = 0.9
+SITE_ROWS = 20_000  # For the rounds. The last sweeps take all rows.
+COUNT_WEIGHT_POWER = 0.5  # Between equal weights and Poisson's, since real counts vary more than his.
+SHAPE_EFFORT = 2.5  # For the geometry, which the sweeps take as it is.
 SITE_ROUNDS = 3
+SCALE_STEP = 6.0  # For the variance of several classes' latent functions.
+MOST_SCALE_STEPS = 5
+SWEEPS_FOR_EACH_SCALE = 5
+LEAST_SCALE_GAIN = 0.02  # As a share of the log loss.
+SHARPNESSES = (0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 2.5)
+SHARPNESS_NATS = 4.0  # In all, to depart from 1.
 SWEEPS_FOR_EACH_ROUND = 3
 SITE_RANK = 64
 SITE_NEIGHBORS = 23

@@ -151,7 +151,8 @@ class Trial:
             z_squares = (squares / variance + scatter / noise) / counts.clamp_min(1)
             squares = squares + scatter / counts
             variance = torch.where(scatter > 0, squares / z_squares, variance)
-        return Errors(*map(self._processes.from_first, (squares, variance)))
+        weights = 1 if rows.counts is None else rows.counts.clamp_max(1)[:, None]
+        return Errors(*(self._processes.from_first(part * weights) for part in (squares, variance)))
 
     def _sums(self, features: FeatureMap, terms: Tensor) -> Sums:
         terms = terms[self._processes.split(len(terms))]
@@ -174,7 +175,8 @@ def quick_errors(model: Model, rows: Observations) -> Errors:
 
 def gains(new: Errors, old: Errors) -> tuple[Tensor, Tensor]:
     """For each row: its part in the fall of the log RMSE, and the rise of its log density."""
-    relative = (old.squares - new.squares) / (old.squares + new.squares).mean(0).clamp_min(1e-300)
+    unit = old.variance.mean(0)
+    relative = (old.squares - new.squares) / ((old.squares + new.squares) / unit).mean().clamp_min(1e-300) / unit
     return relative.mean(1), (old.calibrated().density() - new.calibrated().density()).mean(1)
 
 

@@ -13,7 +13,8 @@ from .geometry import Geometry
 ORDERS = (0.5, 1.5, 2.5)
 MINOR_SHARE = 0.1  # Where the other orders start: small, but with a gradient to grow by.
 FIRST_RATIO = 8.0  # Of the long scale to the lengthscale.
-RATIO_SPAN = 4.0  # The log ratio stays within this of its start, beyond which the term is a constant or noise.
+RATIO_SPAN = 8.0  # The log ratio stays within this of its start. By then the term is a constant, or white noise.
+WHITE_RATIO = 0.02
 
 
 @pickled_by_name
@@ -41,6 +42,12 @@ class Smoothness(nn.Module):
     def ratio(self) -> Tensor:
         """The exponential's range over the others'."""
         return FIRST_RATIO * (RATIO_SPAN * (self.raw_ratio / RATIO_SPAN).tanh()).exp()
+
+    @torch.no_grad()
+    def make_white(self, share: float) -> None:
+        """Restart the exponential at a very short range, with `share` of the others' variance."""
+        self.raw_shares[-1] = self.raw_shares[:-1].logsumexp(0) + math.log(share)
+        self.raw_ratio.fill_(RATIO_SPAN * math.atanh(math.log(WHITE_RATIO / FIRST_RATIO) / RATIO_SPAN))
 
     def coefficients(self, scale: Tensor | float = 1.0) -> Tensor:
         """c in `exp(-r) (c0 + c1 r + c2 r^2) + c3 exp(-c4 r)`, for a variance of `scale`."""

@@ -135,6 +135,10 @@ class Bernoulli(OneDimensionalLikelihood):
 
     produces = "0 and 1"
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("sharpness", torch.ones((), device="cpu"))  # On the predicted latent means.
+
     def forward(self, latent: Tensor, *args: Any, **kwargs: Any) -> distributions.Bernoulli:
         return distributions.Bernoulli(torch.special.ndtr(latent), validate_args=False)
 
@@ -149,6 +153,7 @@ class Categorical(gpytorch.Module):
     def __init__(self, classes: int) -> None:
         super().__init__()
         self.classes = classes
+        self.register_buffer("sharpness", torch.ones((), device="cpu"))  # On the predicted latent means.
 
     @property
     def produces(self) -> str:

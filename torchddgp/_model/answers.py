@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._likelihoods.named import Bernoulli, Categorical
 from .._likelihoods.observers import GRID, NODES, Observer
 from .._prediction.predictor import Latent
 from .._runtime import Random, row_chunks
@@ -109,6 +110,8 @@ def _joined(model: GroupedModel, parts: Sequence[Latent]) -> Latent:
 
 
 def _adjusted(model: GroupedModel, latent: Latent, query: Query) -> Latent:
+    if isinstance(model.likelihood, Bernoulli | Categorical):
+        latent = latent._replace(mean=latent.mean * model.likelihood.sharpness)
     if query.offset is not None:
         latent = latent._replace(mean=latent.mean + query.offset[:, None])
     if query.doubt is not None:

@@ -30,8 +30,10 @@ from .predictor import Latent, neighbor_sets_for, posterior_sums
 
 CAVITY_NEIGHBORS = 31
 MOST_SWEEPS = 40
-SETTLED_CHANGE = 0.02  # The root mean square of the means' moves, in the cavities' deviations.
+SETTLED_CHANGE = 0.008  # The root mean square of the means' moves, in the cavities' deviations.
+UNSETTLED_CHANGE = 0.05  # Worth a warning.
 FIRST_STEP = 0.8  # The share of an update that is taken. It shrinks whenever the moves grow.
+DRIFT_WEIGHT = 0.25  # The others' moves lag a sweep, which about halves them.
 STEP_SHRINK = 0.7
 LEAST_PRECISION = 1e-5  # Over the prior variance. Heavy tails ask for negative ones, which would break the engine.
 
@@ -116,19 +118,18 @@ class Propagation:
     @torch.no_grad()
     def run(self, observer: Observer, sites: Sites, most: int, progress: Progress) -> tuple[Sites, float]:
         """The sites after at most `most` sweeps, and how far the last sweep asked them to move."""
-        step, change = FIRST_STEP, math.inf
+        step, change, before = FIRST_STEP, math.inf, sites.targets
         for _ in range(most):
             mean, variance = self.cavities(sites)
             tilted = tilt(observer, self._rows, mean, variance, sites)
             precision = torch.maximum(tilted.precision, LEAST_PRECISION / self._prior)
             targets = mean + tilted.slope * (variance + 1 / precision)
             require_sound(targets.sum(), "a site of the likelihood")
-            moves = tilted.slope - (sites.targets - mean) / (variance + 1 / sites.precision)
-            earlier, change = (
-                change,
-                float(((variance * moves.square()).sum(1, keepdim=True) * self._weights).sum() / self._weights.sum())
-                ** 0.5,
-            )
+            # How far a row's own update moves it, or how far the others' last ones did.
+            moves = (tilted.slope - (sites.targets - mean) / (variance + 1 / sites.precision)).square() * variance
+            moves = torch.maximum(moves, (mean - before).square() / variance * DRIFT_WEIGHT).mean(1, keepdim=True)
+            earlier, change = change, float((moves * self._weights).sum() / self._weights.sum()) ** 0.5
+            before = mean
             step *= STEP_SHRINK if change > earlier else 1
             pull = torch.lerp(sites.precision * sites.targets, precision * targets, step)
             precision = torch.lerp(sites.precision, precision, step)
@@ -136,7 +137,7 @@ class Propagation:
             progress.tick()
             if change < SETTLED_CHANGE:
                 break
-        LOGGER.debug("sweeps %d change %.3f lz %.4f", _ + 1, change, tilted.log_density.mean())
+        LOGGER.debug("sites: change %.3f, left-out log density %.4f", change, tilted.log_density.mean())
         return sites, change
 
     def _corrected(self, rows: Observations) -> Correction:
@@ -162,7 +163,7 @@ def settled_sites(
         sites, change = Propagation(state, features, rows, plan).run(
             observer, first_sites(observer, rows), MOST_SWEEPS, progress
         )
-    if change > 3 * SETTLED_CHANGE:
+    if change > UNSETTLED_CHANGE:
         warn_accuracy(
             f"the likelihood's sites did not settle in {MOST_SWEEPS} sweeps: they still move by {change:.2g} deviations. "
             "Call fit(), or choose a likelihood that suits y better"

@@ -207,3 +207,56 @@ def test_a_subclasss_own_marginal_is_obeyed_or_refused(fast):
         Inflated.factor = 2
         with pytest.raises(NotImplementedError, match="add noise"):
             gp.train().eval()(x[:5])
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("fixed_noise", [False, True])
+def test_all_neighbors_is_the_exact_gp_inside_a_scale_kernel_too(fixed_noise, fast, device):
+    (x, y), x_new = data(120, device=device), points(9, device=device)
+    noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(0.1 + x[:, 0]) if fixed_noise else None
+    gp = build(x, y, matern().base_kernel, noise, lambda kernel: ScaleKernel(kernel).double(), neighbors=119)
+    whole = ScaleKernel(gp.kernel.base_kernel.base_kernel)
+    whole.raw_outputscale = gp.kernel.raw_outputscale
+    with gpytorch.settings.fast_computations(log_prob=fast):
+        expected = dense_loss(whole, x, y - gp.mean(x), gp.likelihood.noise)
+        all_close(
+            [loss(gp), gradient(loss(gp), gp.parameters())], [expected, gradient(expected, gp.parameters())], 1e-6
+        )
+    fantasy = {"noise": x_new[:2, 0]} if fixed_noise else {}
+    gp.eval()(x_new)
+    for other in (gp, gp.get_fantasy_model(x_new[:2], y[:2], **fantasy)):
+        expected = dense_posterior(whole, other.train_inputs[0], other.train_targets, other.likelihood.noise, x_new[2:])
+        all_close([other(x_new[2:]).mean, other(x_new[2:]).covariance_matrix], expected, 1e-6)
+
+
+def test_a_scale_outside_equals_one_inside_with_no_neighbors():
+    x, y = data()
+    inside, outside = build(x, y), build(x, y, matern().base_kernel, wrap=lambda kernel: ScaleKernel(kernel).double())
+    all_close(*([loss(gp), gp.eval()(x[:5]).mean, gp(x[:5]).covariance_matrix] for gp in (inside, outside)), 1e-6)
+
+
+@pytest.mark.parametrize("network", [False, True])
+def test_neighbors_follow_the_metric_under_a_line_search(network):
+    x, x_new = points(1500, 4), points(200, 4)
+    y = torch.sin(40 * x[:, 0]) + 0.05 * torch.randn(1500)
+    gp = build(x, y, matern(columns=4), neighbors=8)
+    if network:
+        gp.front = torch.nn.Linear(4, 4, bias=False).double()
+        gp.front.weight.data = torch.eye(4).double()
+        gp.forward = lambda x: UserGP.forward(gp, gp.front(x))
+    optimizer, first = (
+        torch.optim.LBFGS(gp.parameters(), max_iter=8, line_search_fn="strong_wolfe"),
+        gp.kernel.landmarks,
+    )
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss(gp)).backward()
+        return value
+
+    with Largest() as largest:
+        losses = [optimizer.step(closure).item() for _ in range(6)]
+    assert losses == sorted(losses, reverse=True) and loss(gp) == loss(gp) and largest.entries < 1500**2 / 5
+    assert not torch.equal(gp.kernel.landmarks, first)
+    assert (gp.eval()(x_new).mean - torch.sin(40 * x_new[:, 0])).square().mean().sqrt() < 0.04
+    assert gp.likelihood.noise.item() == pytest.approx(0.0025, rel=0.3)

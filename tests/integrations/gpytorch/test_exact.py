@@ -33,3 +33,18 @@ def test_other_models_are_refused():
     noise = likelihood()
     with pytest.raises(TypeError, match="already an approximation"):
         dd.predict_compressed(UserGP(x, y, noise, dd.CompressedKernel(matern(), x, noise)), x)
+
+
+@pytest.mark.parametrize("factorized", [True, False])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+@pytest.mark.parametrize("kernel", [lambda: rbf(0.3), lambda: matern(0.5)])
+def test_tol_bounds_the_error(kernel, tol, factorized, monkeypatch):
+    (x, y), x_new = data(700), 1.1 * points(2000)
+    gp = UserGP(x, 30 * y, likelihood(0.01), kernel())
+    mean, covariance = dense_posterior(gp.kernel, x, 30 * y, gp.likelihood.noise, x_new)
+    if not factorized:
+        monkeypatch.setattr("torchddgp.integrations.gpytorch._exact.FACTORIZED_ROWS", 0)
+        monkeypatch.setattr("torchddgp._prediction.exact.FactorizedGP", None)
+    found, spread = dd.predict_compressed(gp, x_new, tol=tol), 30 * y.std()
+    assert (found[0] - mean).abs().max() < tol * spread
+    assert (found[1] - covariance.diagonal()).abs().max() < tol * spread**2

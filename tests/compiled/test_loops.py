@@ -1,0 +1,150 @@
+"""The compiled loops' own promises. Their numbers meet dense twins wherever a test takes a `device`."""
+
+import contextlib
+import ctypes
+import multiprocessing
+import warnings
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+import torchddgp as dd
+from tests.support import all_close, close, data, distance, flexible, gradient, model, points, rbf
+from torchddgp import _workarounds
+from torchddgp._compiled import library, loops
+
+KERNEL = loops.Radial(torch.tensor([1.0, 0.8, 0.1, 0.5, 0.1], dtype=torch.float64), False)
+BUILDS = {"AVX512": ["avx512", "avx2", "default"], "AVX2": ["avx2", "default"]}
+
+
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.fixture(params=BUILDS.get(torch.backends.cpu.get_cpu_capability(), ["default"]))
+def build(request, monkeypatch):
+    """Each instruction set that this CPU has."""
+    found = ctypes.CDLL(find_spec(f"torchddgp._compiled.loops_{request.param}").origin)
+    monkeypatch.setattr(library, "_load", lambda: (request.param, found))
+
+
+def results(x, y, kernel, **options):
+    gp = model(x, y, kernel, **options)
+    return [gp.loss(), gradient(gp.loss(), gp.parameters()), *gp.predict(1.1 * x[:50]), *gp.leave_one_out()]
+
+
+@pytest.mark.parametrize(("columns", "rank", "neighbors"), [(1, 1, 1), (3, 37, 6), (9, 150, 20), (52, 8, 41)])
+def test_every_build_equals_the_torch_twin(build, columns, rank, neighbors, monkeypatch):
+    x, y = data(301, columns)
+    for kernel in (flexible(columns), rbf(0.1 * columns**0.5)):
+        monkeypatch.delenv("TORCHDDGP_COMPILED", raising=False)
+        compiled = results(x, y, kernel, rank=rank, neighbors=neighbors)
+        assert dd.cpu_backend().startswith("compiled")
+        monkeypatch.setenv("TORCHDDGP_COMPILED", "0")
+        assert dd.cpu_backend() == "torch"
+        all_close(compiled, results(x, y, kernel, rank=rank, neighbors=neighbors), 1e-5)
+
+
+@pytest.mark.parametrize(("rows", "columns", "count"), [(1, 1, 1), (70, 2, 70), (3000, 3, 9), (2000, 11, 50)])
+def test_the_tree_finds_the_nearest_rows(build, rows, columns, count):
+    x, queries = points(rows, columns), points(40, columns)
+    tree, before = loops.Tree(x), torch.randint(count, rows + 1, (40,))
+    assert torch.equal(tree.nearest(queries, count, torch.inf).long(), distance(queries, x).argsort()[:, :count])
+    earlier = distance(queries, x).masked_fill(torch.arange(rows) >= before[:, None], torch.inf)
+    assert torch.equal(tree.nearest(queries, count, torch.inf, before).long(), earlier.argsort()[:, :count])
+    assert (tree.nearest(queries, count, 1, before) < before[:, None]).all()
+
+
+@pytest.mark.parametrize("columns", [1, 2, 4])
+def test_pruned_sampling_makes_the_plain_loops_picks(build, columns):
+    for x in (points(5000, columns) ** 3, torch.randint(4, (900, columns)).double()):
+        gaps, picks = torch.full((len(x),), torch.inf).double(), [7]
+        for _ in range(299):
+            gaps = torch.minimum(gaps, (x - x[picks[-1]]).square().sum(1)).index_fill(0, torch.tensor(picks), -1)
+            picks.append(int(gaps.argmax()))
+        assert loops.farthest_points(x, 7, 300).tolist() == picks
+
+
+def test_threads_give_the_same_result_on_every_run():
+    (x, y), kernel = data(6000, 3), flexible(3)
+    with threads(3):
+        first, second = (results(x, y, kernel, neighbors=9) for _ in range(2))
+        assert torch.get_num_threads() == 3
+    all_close(first, second, 0)
+    with threads(1):
+        all_close(first, results(x, y, kernel, neighbors=9), 1e-9)
+
+
+def test_the_loops_follow_torchs_threads_while_torch_keeps_to_one():
+    with threads(3), _workarounds.small_operations():
+        assert (torch.get_num_threads(), library._thread_count(1e12)) == (1, 3)
+    with threads(1):
+        assert library._thread_count(1e12) == 1
+
+
+def _entries_in_a_child(x, queue):
+    queue.put(float(loops.kernel_entries(x, x, KERNEL)[5, 9]))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_threads_survive_a_fork():
+    x, context = points(1000), multiprocessing.get_context("fork")
+    with threads(2):
+        expected, queue = loops.kernel_entries(x, x, KERNEL)[5, 9], context.Queue()
+        child = context.Process(target=_entries_in_a_child, args=(x, queue))
+        child.start()
+        try:
+            close(torch.tensor(queue.get(timeout=60), dtype=torch.float64), expected, 0)
+        finally:
+            child.kill()
+
+
+def test_an_interrupt_stops_the_work_and_spoils_nothing(monkeypatch):
+    x, calls, original = points(3000), [], library.call
+    expected = loops.kernel_entries(x, x, KERNEL)
+
+    def interrupted(*arguments):
+        calls.append(original(*arguments))
+        raise KeyboardInterrupt
+
+    with threads(2), monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(library, "call", interrupted)
+        loops.kernel_entries(x, x, KERNEL)
+    assert len(calls) <= 2 and torch.equal(loops.kernel_entries(x, x, KERNEL), expected)
+
+
+def test_the_interface_refuses_what_would_read_out_of_bounds():
+    x = points(9)
+    table = x, points(9, 3), x[:, 0]
+    for call in (
+        lambda: loops.condition(table, table, torch.tensor([[9, 0]]), 2, KERNEL),
+        lambda: loops.condition(table, table, torch.tensor([[0, -1]]), 2, KERNEL),
+        lambda: loops.condition(table, table, torch.tensor([[0, 1]]), 4, KERNEL),
+        lambda: loops.kernel_entries(x, points(9, 3), KERNEL),
+        lambda: loops.kernel_entries(x.float(), x, KERNEL),
+        lambda: loops.Tree(x).nearest(x, 10, 1),
+        lambda: loops.Tree(x).nearest(x, 2, 1, torch.ones(9)),
+        lambda: loops.Tree(x / 0),
+        lambda: loops.farthest_points(x, 9, 2),
+    ):
+        with pytest.raises((ValueError, IndexError)):
+            call()
+
+
+def test_a_missing_library_warns_once(monkeypatch):
+    monkeypatch.setattr(library, "find_spec", lambda name: None)
+    library._load.cache_clear()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert model(*data(), neighbors=3).loss().isfinite() and dd.cpu_backend() == "torch"
+        assert ["compiled loops are missing" in str(warning.message) for warning in caught] == [True]
+    finally:
+        library._load.cache_clear()

@@ -1,0 +1,146 @@
+"""What the default model learns, and what it leaves alone."""
+
+import copy
+import math
+import pickle
+
+import gpytorch
+import pytest
+import torch
+from gpytorch import kernels
+
+import torchddgp as dd
+from tests.support import all_close, close, data, matern, points, rmse, signal
+
+
+def ridges(x):
+    return torch.sin(25 * (x[:, 0] + x[:, 1]) ** 2 / 2)
+
+
+@pytest.fixture(scope="module")
+def rich():
+    """Slanted ridges, and noise that grows along a column."""
+    torch.manual_seed(0)
+    x = points(6000)
+    return dd.SparseGP(x, ridges(x) + (0.02 + 0.4 * x[:, 0] ** 2) * torch.randn(6000)).fit()
+
+
+def test_it_learns_the_slant_and_the_noise_of_each_place(rich):
+    x, chosen = points(3000), rich.summary().chosen[0]
+    assert chosen["geometry"] and chosen["local_variance"]
+    mean, variance = rich.predict(x)
+    assert rmse(mean, ridges(x)) < 0.04
+    covered = (ridges(x) + (0.02 + 0.4 * x[:, 0] ** 2) * torch.randn(3000) - mean).abs() < 1.96 * variance.sqrt()
+    assert all(0.915 < covered[part].double().mean() < 0.985 for part in x[:, 0].argsort().chunk(4))
+
+
+def test_it_is_one_model_and_returns_to_its_prior(rich):
+    x = torch.cat([points(20), torch.tensor([[1e3, 1e3], [-1e3, 0.5]])])
+    mean, variance = rich.predict(x, noise=False)
+    all_close([rich(x).mean, rich(x).variance, rich(x).covariance_matrix.diagonal()], [mean, variance, variance])
+    close(rich.sample(x, 4000, noise=True).var(0) / rich.predict(x)[1], torch.ones(22), 0.12)
+    close(variance[-2:], rich.kernel.outputscale.expand(2), 1e-6)
+    close(rich.predict(x)[1][-2:], (rich.kernel.outputscale + rich.likelihood.noise).expand(2), 1e-6)
+    assert torch.autograd.gradcheck(rich.predict, points(3).requires_grad_(), eps=1e-7, atol=1e-4, fast_mode=True)
+
+
+def test_every_way_of_saving_keeps_the_additions(rich, tmp_path):
+    x, fresh = points(9), dd.SparseGP(rich.given.x, rich.given.y)
+    plain, before = copy.deepcopy(fresh.state_dict()), fresh.predict(x)
+    rich.save(tmp_path / "gp.pt")
+    fresh.load_state_dict(rich.state_dict())
+    for other in (fresh, dd.SparseGP.load(tmp_path / "gp.pt"), pickle.loads(pickle.dumps(rich))):
+        all_close([*other.predict(x), other.loss()], [*rich.predict(x), rich.loss()])
+    fresh.load_state_dict(plain)
+    all_close(fresh.predict(x), before)
+
+
+def test_the_geometry_is_monotone_and_starts_as_the_identity():
+    x = points(500, 60) * 1e3 + 1e6
+    geometry = dd.Geometry(x)
+    close(geometry(3 * x), 3 * x, 1e-12)
+    geometry.log_slopes.data.normal_()
+    line = torch.linspace(0.99e6, 1.01e6, 999).double()[:, None].expand(-1, 60)
+    assert (geometry(line).diff(dim=0) > 0).all()
+    assert sum(part.numel() for part in dd.Geometry(points(9, 500)).parameters()) < 50 * 500
+
+
+def test_a_user_can_put_the_geometry_before_a_kernel_of_their_own():
+    x, x_new = points(700), points(300)
+    y = ridges(x) + 0.05 * torch.randn(700)
+    plain, shaped = (
+        dd.SparseGP(x, y, kernel=matern(2.5), feature_extractor=front).fit() for front in (None, dd.Geometry(x))
+    )
+    assert rmse(shaped.predict(x_new)[0], ridges(x_new)) < 0.6 * rmse(plain.predict(x_new)[0], ridges(x_new))
+
+
+def test_a_field_of_two_scales_is_filled_in_across_its_gaps():
+    x = torch.cartesian_prod(*[torch.linspace(0, 1, 70).double()] * 2)
+    truth = matern(2.5, lengthscale=0.03).requires_grad_(False) + matern(0.5, lengthscale=1.0).requires_grad_(False)
+    truth.kernels[1].outputscale = 8.0
+    y = torch.linalg.cholesky(truth(x).to_dense() + 1e-4 * torch.eye(4900)) @ torch.randn(4900).double()
+    gap = (x - 0.5).abs().remainder(0.3).sub(0.2).abs().amax(1) < 0.09
+    best = dd.SparseGP(x[~gap], y[~gap], kernel=truth).fit().predict(x[gap])[0]
+    assert rmse(dd.SparseGP(x[~gap], y[~gap]).fit().predict(x[gap])[0], y[gap]) < 1.15 * rmse(best, y[gap])
+
+
+@pytest.mark.filterwarnings("ignore:the fitted noise explains")
+@pytest.mark.parametrize("rows", [60, 900])
+def test_small_or_pure_noise_data_keep_the_simple_model(rows):
+    chosen = dd.SparseGP(points(rows, 4), torch.randn(rows)).fit().summary().chosen[0]
+    assert not (chosen["geometry"] or chosen["smoothness"] or chosen["local_variance"])
+
+
+def test_wild_targets_are_named_and_left_out_but_a_peak_stays():
+    (x, y), x_new = data(800), points(300)
+    peak = (x - 0.2).norm(dim=1) < 0.08
+    y[peak] += 40
+    y[[3, 77]] = torch.tensor([9999.0, -1e12]).double()
+    with pytest.warns(dd.AccuracyWarning, match="wild values in rows 3, 77:"):
+        gp = dd.SparseGP(x, y).fit()
+    far = x_new[(x_new - 0.2).norm(dim=1) > 0.25]
+    assert rmse(gp.predict(far)[0], signal(far)) < 0.15 and gp.predict([[0.2, 0.2]])[0] > 30
+    before = gp.predict(far)[0]
+    with pytest.warns(dd.AccuracyWarning, match="wild values in rows 800:"):
+        close(gp.add_observations(far[:1], [9999.0]).predict(far)[0], before)
+    assert len(gp.leave_one_out()[0]) == 801
+
+
+def test_a_heavy_tail_is_not_wild_and_absurd_inputs_set_no_scale():
+    (x, y), x_new = data(900), points(300)
+    assert not dd.SparseGP(x, (0.7 * torch.randn(900) + y).exp()).fit(effort=0.2).summary().wild_rows
+    x[:3, 0] = torch.tensor([1e15, -1e9, 9999.0]).double()
+    assert rmse(dd.SparseGP(x, y).fit().predict(x_new)[0], signal(x_new)) < 0.05
+
+
+def test_outputs_share_a_model_only_where_that_costs_nothing(tmp_path):
+    x, x_new = points(700), points(200)
+
+    def truth(x):
+        return torch.stack([(2 * x[:, 0]).sin(), (30 * x[:, 1]).sin(), -50 * (2 * x[:, 0]).sin()], 1)
+
+    y = truth(x) + torch.tensor([0.2, 0.02, 10]) * torch.randn(700, 3)
+    gp = dd.SparseGP(x, y).fit()
+    assert [group["outputs"] for group in gp.summary().chosen] == [[0, 2], [1]]
+    mean, variance = gp.predict(x_new, noise=False)
+    assert ((mean - truth(x_new)).square().mean(0).sqrt() < torch.tensor([0.05, 0.02, 2.5])).all()
+    close(gp(x_new[:4]).covariance_matrix.diagonal(), variance[:4].flatten())
+    gp.save(tmp_path / "gp.pt")
+    fresh = dd.SparseGP(x, y)
+    fresh.load_state_dict(gp.state_dict())
+    for other in (fresh, dd.SparseGP.load(tmp_path / "gp.pt"), copy.deepcopy(gp).float().double()):
+        all_close(other.predict(x_new, noise=False), [mean, variance], 1e-3)
+
+
+def test_a_linear_mean_and_a_season_train_on_unix_times():
+    days = 1000 * points(700, 1)
+    truth = 0.01 * days[:, 0] + torch.sin(2 * math.pi * days[:, 0] / 7)
+    season = kernels.PeriodicKernel().double()
+    season.period_length = 7.002 * 86400
+    x, early = 1.7e9 + 86400 * days, days[:, 0] < 800
+    y = (truth + 0.1 * torch.randn(700))[early]
+    gp = dd.SparseGP(
+        x[early], y, kernel=kernels.ScaleKernel(season).double(), mean=gpytorch.means.LinearMean(1).double()
+    )
+    assert rmse(gp.fit().predict(x[~early])[0], truth[~early]) < 0.04
+    assert season.period_length.item() / 86400 == pytest.approx(7, abs=0.002)

@@ -1,0 +1,207 @@
+"""Expectation propagation against a dense twin and against quadrature, and on hard targets."""
+
+import pickle
+
+import gpytorch
+import pytest
+import torch
+from torch import distributions
+
+import torchddgp as dd
+from tests.support import all_close, close, dense, gradient, matern, points, rmse, signal
+from torchddgp._prediction import propagation
+
+DRAWS = {
+    "bernoulli": lambda f: (f + torch.randn_like(f) > 0).double(),
+    "poisson": lambda f: torch.poisson((1 + f).exp()),
+    "negative_binomial": lambda f: distributions.NegativeBinomial(4.0, logits=f).sample(),
+    "gamma": lambda f: distributions.Gamma(5.0, 5 / f.exp()).sample(),
+    "student_t": lambda f: f + 0.2 * distributions.StudentT(3.0).sample(f.shape),
+}
+MEANS = {
+    "bernoulli": torch.special.ndtr,
+    "poisson": lambda f: (1 + f).exp(),
+    "negative_binomial": lambda f: 4 * f.exp(),
+    "gamma": torch.exp,
+    "student_t": lambda f: f,
+}
+
+
+@pytest.fixture
+def settled(monkeypatch):
+    monkeypatch.setattr(propagation, "SETTLED_CHANGE", 1e-8)
+
+
+def small(name, rows, device="cpu", **options):
+    x = points(rows, device=device)
+    y = DRAWS[name](signal(x))
+    return (
+        dd.SparseGP(x, y, kernel=matern().to(device), mean=gpytorch.means.ZeroMean(), likelihood=name, **options),
+        x,
+        y,
+    )
+
+
+def dense_ep(gp, x, y):
+    """One site at a time, with moments from a fine grid. Gives the sites' covariance and targets, and the evidence."""
+    prior, grid = dense(gp.kernel, x).detach(), torch.linspace(-9, 9, 3001).to(x)
+    logs = gp.likelihood.forward(grid).log_prob(y[:, None]).detach()
+    precision, pull, evidence = torch.full_like(y, 1e-6), torch.zeros_like(y), torch.zeros_like(y)
+    for row in list(range(len(y))) * 8:
+        covariance = prior - prior @ torch.linalg.solve(prior + (1 / precision).diag(), prior)
+        own = 1 / covariance[row, row] - precision[row]
+        mean = ((covariance @ pull)[row] / covariance[row, row] - pull[row]) / own
+        tilted = logs[row] + distributions.Normal(mean, own**-0.5).log_prob(grid)
+        first = tilted.softmax(0) @ grid
+        second = tilted.softmax(0) @ (grid - first).square()
+        precision[row], pull[row] = 1 / second - own, first / second - own * mean
+        stand_in = distributions.Normal(mean, (1 / own + 1 / precision[row]).sqrt()).log_prob(
+            pull[row] / precision[row]
+        )
+        evidence[row] = tilted.logsumexp(0) + (grid[1] - grid[0]).log() - stand_in
+    covariance, targets = prior + (1 / precision).diag(), pull / precision
+    return covariance, targets, evidence.sum() + distributions.MultivariateNormal(0 * y, covariance).log_prob(targets)
+
+
+@pytest.mark.parametrize(("neighbors", "tol"), [(None, 1e-3), (20, 0.03)])
+@pytest.mark.parametrize("name", ["bernoulli", "poisson", "negative_binomial", "gamma"])
+def test_it_equals_a_dense_twin(name, neighbors, tol, device, settled):
+    gp, x, y = small(name, 40, device, rank=10, neighbors=neighbors)
+    x[30:] = x[:10]
+    (covariance, targets, evidence), x_new = dense_ep(gp, x, y), points(9, device=device)
+    gain = torch.linalg.solve(covariance, dense(gp.kernel, x, x_new)).T
+    expected = gain @ targets, dense(gp.kernel, x_new) - gain @ dense(gp.kernel, x, x_new), -evidence / 40
+    all_close([gp(x_new).mean, gp(x_new).covariance_matrix, gp.loss()], expected, tol)
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "negative_binomial"])
+def test_the_gradient_of_the_loss_is_its_slope(name, settled):
+    gp = small(name, 30)[0]
+    found, slopes = gradient(gp.loss(), gp.parameters()), []
+    for entry in (part.data.view(-1)[place : place + 1] for part in gp.parameters() for place in range(part.numel())):
+        ends = [(entry.add_(step), gp.loss().item())[1] for step in (1e-4, -2e-4, 1e-4)]
+        slopes.append((ends[0] - ends[1]) / 2e-4)
+    close(found, slopes, 2e-3)
+
+
+@pytest.mark.parametrize("name", [*DRAWS, "categorical"])
+def test_it_is_close_to_the_true_posterior_of_a_tiny_problem(name):
+    """By importance sampling from the prior."""
+    x, x_new, classes = points(6), points(3), 3 if name == "categorical" else 1
+    y = torch.arange(6.0).double() % 3 if classes > 1 else DRAWS[name](signal(x))
+    gp = dd.SparseGP(x, y, kernel=matern(), mean=gpytorch.means.ZeroMean(), likelihood=name).requires_grad_(False)
+    if name == "student_t":
+        gp.likelihood.raw_scale.fill_(0.5)
+    latent = (
+        torch.randn(400_000, classes, 9).double() @ torch.linalg.cholesky(dense(gp.kernel, torch.cat([x, x_new]))).T
+    )
+    if classes > 1:
+        winners = (latent + torch.randn_like(latent)).argmax(1)
+        expected = torch.nn.functional.one_hot(winners[(winners[:, :6] == y).all(1), 6:]).double().mean(0)
+        close(gp.predict(x_new)[0], expected, 0.15)
+        return
+    weights, new = (
+        gp.likelihood.forward(latent[:, 0, :6]).log_prob(y).sum(1).softmax(0),
+        gp.likelihood.forward(latent[:, 0, 6:]),
+    )
+    mean = weights @ new.mean
+    variance = weights @ (new.variance + (new.mean - mean).square())
+    assert ((gp.predict(x_new)[0] - mean) / variance.sqrt()).abs().max() < 0.03
+    close(gp.predict(x_new)[1] / variance, torch.ones(3), 0.08)
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_a_fit_finds_the_mean_and_every_call_agrees(name, tmp_path):
+    x, x_new = points(1200), points(300)
+    gp, truth = dd.SparseGP(x, DRAWS[name](signal(x)), likelihood=name).fit(effort=0.3), MEANS[name](signal(x_new))
+    mean, variance = gp.predict(x_new)
+    assert rmse(mean, truth) < 0.35 * truth.std()
+    draws = gp.sample(x_new[:20], 5000, noise=True, seed=0)
+    assert ((draws.mean(0) - mean[:20]) / variance[:20].sqrt()).abs().max() < 0.07
+    levels, cuts = torch.tensor([0.1, 0.5, 0.9]), gp.quantiles(x_new[:20], [0.1, 0.5, 0.9])
+    assert ((draws[..., None] <= cuts).double().mean(0) > levels - 0.03).all()
+    assert ((draws[..., None] < cuts).double().mean(0) < levels + 0.03).all()
+    summary = gp.summary()
+    assert not summary.remarks and (summary.accuracy > 0.6 if name == "bernoulli" else 0.92 < summary.coverage < 0.98)
+    gp.save(tmp_path / "gp.pt")
+    fresh = dd.SparseGP(x, gp.given.y, likelihood=name)
+    fresh.load_state_dict(gp.state_dict())
+    for other in (dd.SparseGP.load(tmp_path / "gp.pt"), pickle.loads(pickle.dumps(gp)), fresh):
+        all_close(other.predict(x_new), [mean, variance], 1e-6)
+
+
+def test_weights_an_exposure_and_new_rows(settled):
+    (gp, x, y), weights = small("poisson", 45), torch.arange(45) % 3
+    options = {"kernel": gp.kernel, "mean": gp.mean, "likelihood": "poisson"}
+    repeated = dd.SparseGP(x.repeat_interleave(weights, 0), y.repeat_interleave(weights), **options)
+    weighted = dd.SparseGP(x, y, weights=weights, **options)
+    all_close([*weighted.predict(x), weighted.loss()], [*repeated.predict(x), repeated.loss()], 1e-4)
+    all_close(dd.SparseGP(x[:30], y[:30], **options).add_observations(x[30:], y[30:]).predict(x), gp.predict(x), 1e-4)
+    exposed = dd.SparseGP(
+        x, y, offset=1.0, **{**options, "mean": gpytorch.means.ConstantMean().double().initialize(constant=-1)}
+    )
+    all_close([*exposed.predict(x, offset=1.0), *exposed.leave_one_out()], [*gp.predict(x), *gp.leave_one_out()], 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["Bernoulli", "StudentT", "Laplace", "Beta"])
+def test_gpytorchs_own_likelihoods_are_trained_and_saved(kind, tmp_path):
+    x, likelihood = points(300), getattr(gpytorch.likelihoods, f"{kind}Likelihood")()
+    truth = {"Bernoulli": torch.special.ndtr(3 * signal(x)), "Beta": signal(x).sigmoid()}.get(kind, signal(x))
+    y = truth.bernoulli() if kind == "Bernoulli" else truth + 0.03 * torch.randn(300)
+    gp = dd.SparseGP(x, y, likelihood=likelihood).fit(effort=0.3)
+    assert rmse(gp.predict(x)[0], truth) < (0.13 if kind == "Bernoulli" else 0.03) and all(
+        part.any() for part in likelihood.parameters()
+    )
+    assert (gp.quantiles(x[:9], 0.05) <= gp.quantiles(x[:9], 0.95)).all()
+    gp.save(tmp_path / "gp.pt")
+    all_close(dd.SparseGP.load(tmp_path / "gp.pt").predict(x), gp.predict(x), 1e-6)
+
+
+def test_separable_classes_and_a_class_of_two_rows():
+    x, x_new = points(900), points(400)
+    labels = (x[:, 0] > 0.5).long().index_fill(0, (x - 0.1).norm(dim=1).argsort()[:2], 2)
+    for gp in (dd.SparseGP(x, labels, likelihood="categorical"), dd.SparseGP(x, labels == 1, likelihood="bernoulli")):
+        chances = gp.fit(effort=0.3).predict(x_new)[0]
+        if chances.ndim == 2:
+            close(chances.sum(1), torch.ones(400))
+            assert gp.sample(x_new, 2, noise=True).shape == (2, 400) and gp.sample(x_new, 2).shape == (2, 400, 3)
+        chances = chances if chances.ndim == 1 else chances[:, 1]
+        assert torch.nn.functional.binary_cross_entropy(chances, (x_new[:, 0] > 0.5).double()) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("name", "shift", "slope", "most"),
+    [("bernoulli", -2.5, 0.7, 0.7), ("poisson", -3.2, 1.5, 0.5), ("poisson", 15, 3, 0.01)],
+)
+def test_rare_events_and_counts_in_the_millions(name, shift, slope, most):
+    x = points(3000)
+    latent = shift + slope * signal(x)
+    truth = torch.special.ndtr(latent) if name == "bernoulli" else latent.exp()
+    mean = (
+        dd.SparseGP(x, truth.bernoulli() if name == "bernoulli" else torch.poisson(truth), likelihood=name)
+        .fit(effort=0.3)
+        .predict(x)[0]
+    )
+    assert mean.min() > 0 and (mean - truth).abs().mean() < most * truth.mean()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("bernoulli", 2), ("categorical", 0.5), ("poisson", -1), ("negative_binomial", 1.5), ("gamma", 0)],
+)
+def test_an_impossible_y_names_its_row(name, value):
+    y = torch.ones(9).index_fill(0, torch.tensor([4, 7]), value)
+    for call in (
+        lambda: dd.SparseGP(points(9), y, likelihood=name),
+        lambda: dd.SparseGP(points(9), y * 0 + 1, likelihood=name).add_observations(points(9), y),
+    ):
+        with pytest.raises(ValueError, match=f"y is {value} in row 4"):
+            call()
+
+
+def test_sweeps_that_do_not_settle_warn_and_several_outputs_are_refused(monkeypatch):
+    monkeypatch.setattr(propagation, "MOST_SWEEPS", 1)
+    with pytest.warns(dd.AccuracyWarning, match="did not settle"):
+        small("poisson", 30)[0].predict(points(1))
+    with pytest.raises(NotImplementedError, match="one output"):
+        dd.SparseGP(points(9), points(9), likelihood="gamma")

@@ -78,7 +78,7 @@ def _class_checks(found: Checks, ax: Sequence[Axes] | None) -> Figure:
     calibration.plot(*([part[bins == place].mean() for place in bins.unique()] for part in (chance, y)), "o-")
     calibration.axline((0, 0), (1, 1), color="gray", linestyle=":")
     calibration.set(title="Calibration", xlabel="left-out probability", ylabel="share of rows in the class")
-    spread.hist(found.log_density[known].exp().flatten().cpu(), 2 * _PROBABILITY_BINS, (0, 1), log=True)
+    spread.hist(found.log_density[known].exp().flatten().cpu(), bins=2 * _PROBABILITY_BINS, range=(0, 1), log=True)
     spread.set(title="The true class", xlabel="left-out probability", ylabel="rows")
     return figure
 

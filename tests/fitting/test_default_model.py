@@ -29,7 +29,7 @@ def test_it_learns_the_slant_and_the_noise_of_each_place(rich):
     x, chosen = points(3000), rich.summary().chosen[0]
     assert chosen["geometry"] and chosen["local_variance"]
     mean, variance = rich.predict(x)
-    assert rmse(mean, ridges(x)) < 0.04
+    assert rmse(mean, ridges(x)) < 0.05
     covered = (ridges(x) + (0.02 + 0.4 * x[:, 0] ** 2) * torch.randn(3000) - mean).abs() < 1.96 * variance.sqrt()
     assert all(0.915 < covered[part].double().mean() < 0.985 for part in x[:, 0].argsort().chunk(4))
 

@@ -113,8 +113,13 @@ def test_it_equals_botorchs_exact_model(outputs, known, transformed):
     def moments(posterior):
         return [posterior.mean, posterior.variance, posterior.distribution.covariance_matrix]
 
-    for options in ({}, {"observation_noise": True}, {"output_indices": [outputs - 1]}):
+    for options in (
+        {},
+        {"observation_noise": True},
+        {"output_indices": [0, 1] if outputs > 1 and not transformed else None},
+    ):
         all_close(*(moments(gp.posterior(x, **options)) for gp in (ours, theirs)), 1e-6)
+    close(ours.posterior(x, [outputs - 1]).variance, theirs.posterior(x).variance[..., -1:], 1e-6)
     close(ours.subset_output([outputs - 1]).posterior(x).mean, theirs.posterior(x).mean[..., -1:], 1e-6)
     results = loo_cv(ours), loo_cv(theirs)
     all_close(*([found.posterior.mean, found.posterior.variance, found.observed_Y] for found in results), 1e-6)
@@ -129,7 +134,7 @@ def test_tiny_known_noise_is_kept():
     assert SparseGPModel(x, y[:, None], torch.full((50, 1), 1e-12).double()).likelihood.noise.max() < 2e-12
 
 
-@pytest.mark.filterwarnings("ignore:.*(fused|compile|C\\+\\+)")
+@pytest.mark.filterwarnings("ignore:.*(fused|compile|Sparse invariant|noise explains)")
 @pytest.mark.parametrize("listed", [False, True])
 def test_acquisitions_on_several_outputs(listed):
     gp = ModelListGP(surrogate(1)[0], surrogate(1, known=False)[0]) if listed else surrogate(neighbors=8)[0]
@@ -153,10 +158,10 @@ def test_paths_are_fixed_differentiable_posterior_draws(kernel, neighbors):
         x, torch.stack([y, 9 * y], 1), kernel=kernel(), likelihood=likelihood(), rank=20, neighbors=neighbors
     )
     paths, posterior = draw_matheron_paths(gp, torch.Size([1500])), gp.posterior(x_new)
-    draws, deviation = paths(x_new), posterior.variance.sqrt()
+    draws, deviation = paths(x_new).mT, posterior.variance.sqrt()
     assert ((draws.mean(0) - posterior.mean) / deviation).abs().max() < 0.12
     close(draws.std(0) / deviation, torch.ones(12, 2), 0.2)
-    close(paths(x_new[:3]), draws[:, :3])
+    close(paths(x_new[:3]).mT, draws[:, :3])
     sampled = get_matheron_path_model(gp)
     assert sampled(x_new.view(4, 3, 2)).shape == (4, 3, 2)
     assert torch.autograd.gradcheck(sampled, x_new[:2].requires_grad_(), eps=1e-7, atol=1e-4, fast_mode=True)

@@ -36,7 +36,7 @@ def test_features_that_are_not_kept_change_nothing(request):
     all_close(model(x, y, neighbors=6).leave_one_out(), expected)
 
 
-@pytest.mark.parametrize("neighbors", [0, 24, 600])
+@pytest.mark.parametrize("neighbors", [0, 90, 600])
 @pytest.mark.parametrize("nu", [0.5, 2.5])
 def test_draws_have_the_joint_covariance_and_its_roughness(nu, neighbors, device, monkeypatch):
     monkeypatch.setattr(sampling, "DENSE_POINTS", 0)

@@ -64,7 +64,7 @@ def in_groups(points: Tensor, sets: Tensor, rank: int) -> Iterator[tuple[Tensor 
     if min(len(points), sets.numel()) * rank > TABLE_ENTRIES:
         # Nearby sets share most of their rows, whose features are then computed once.
         cells = split_evenly(points[sets[:, -1]], max(2, 4 * TABLE_ENTRIES // (rank * sets.shape[1])))
-        groups = [cell[cell < len(sets)] for cell in cells]
+        groups = [group for cell in cells if len(group := cell[cell < len(sets)])]
     for group in groups:
         table, places = renumbered(sets[group], len(points))
         yield group, table, places.int()

@@ -59,8 +59,9 @@ def read_cells(series: nw.Series, name: object) -> Cells:
             series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return _seconds(np.asarray(series.to_numpy()), dtype == nw.Duration)
     if dtype in (nw.Categorical, nw.Enum):
-        ordered = dtype == nw.Enum or (nw.is_ordered_categorical(series) and series.implementation.is_pandas_like())
-        order = [level_name(level) for level in series.cat.get_categories().to_list()] if ordered else None
+        native = series.to_native()
+        ordered = native.cat.ordered if series.implementation.is_pandas_like() else dtype == nw.Enum
+        order = [level_name(level) for level in native.dtype.categories] if ordered else None
         return as_levels(series.to_list(), series.is_null().to_numpy(), order)._replace(declared=True)
     cells, empty = series.to_list(), series.is_null().to_numpy()
     kinds = {type(cell) for cell, absent in zip(cells, empty, strict=True) if not absent}

@@ -84,7 +84,7 @@ class LocalErrors:
             noise * self._noise[used] + NUGGET * self._prior,
         )
         errors, variances = condition_within(covariance, table, places, 0)
-        found = Errors(errors.square(), scale * variances[:, None])
+        found = Errors(errors.square().mean(1, keepdim=True), scale * variances[:, None])
         weights = 1 if self._weights is None else (own := self._weights[sets[:, -1], None]) / own.mean()
         found = Errors(found.squares * weights, found.variance * weights)
         now = found.squares.detach().mean().nan_to_num(0, 0).clamp_min(1e-100)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import Likelihood
+from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
 from .._approximation.features import FeatureMap
@@ -33,6 +34,7 @@ from .settings import (
     COUNT_WEIGHT_POWER,
     FULL_WEIGHT_QUANTILE,
     LANDMARK_CANDIDATES,
+    LEAST_FIRST_SCALE,
     LEAST_SCALE_GAIN,
     LIKELIHOOD_EVALUATIONS,
     LIKELIHOOD_ROWS,
@@ -60,6 +62,8 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
     try:
         with quiet_accuracy():  # Its noise is not the model's.
             fit_gaussian(first := _first_stand_in(model, pool, sites, observer))
+        if is_default(model.kernel, "outputscale") and (observer.has_classes or isinstance(model.likelihood, Counts)):
+            propose(model.kernel, "outputscale", model.kernel.outputscale.clamp_min(LEAST_FIRST_SCALE))
         if isinstance(model.likelihood, Poisson):
             _add_white_term(model, first)
         progress.stage("sizes")
@@ -189,7 +193,9 @@ def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -
     propagation, observer = _small_propagation(model, rows), model.observer
     assert observer is not None
     sites = propagation.run(observer, sites, SWEEPS_FOR_EACH_ROUND, progress)[0]
-    own = set(model.likelihood.parameters())
+    # Steps on the sites move a constant mean only slowly when events are rare, so it is fitted here as well.
+    level = [model.mean.raw_constant] if type(model.mean) is ConstantMean else []
+    own, start = {*model.likelihood.parameters(), *level}, model.hyperparameters().prior_mean(rows.x[:1])
     free = FreeParameters(model, [part for part in model.parameters() if part not in own], rows[:0])
     if not free.parameters:
         return sites
@@ -202,19 +208,25 @@ def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -
 
     def loss() -> Tensor:
         now: Any = model.observer
-        densities = tilt(now, rows, *cavity, near).log_density
+        shift = model.mean.constant.to(start) - start if level else 0
+        densities = tilt(now, rows, cavity[0] + shift, cavity[1], near).log_density
         mean = densities.mean() if rows.counts is None else densities @ rows.counts.double() / rows.counts.sum()
         priors = (prior.log_prob(closure(part)).sum() for _, part, prior, closure, _ in model.likelihood.named_priors())
         return -mean - sum(priors) / model.row_count
 
     optimizer = LBFGS(free.read())
+    if level and is_default(model.mean, "constant") and level[0].requires_grad:  # It comes first.
+        optimizer.units[0] = (
+            (1 / model.target_moments.spread[0]).clamp_min(1) if hasattr(model.likelihood, "produces") else 1
+        )
     try:
         optimizer.minimize(
             lambda point: finite_or_infinite(free.differentiate(loss, point)), LIKELIHOOD_EVALUATIONS, TOLERANCE
         )
     finally:
         free.write(optimizer.point)
-    return propagation.run(model.observer, sites, 1, progress)[0]  # type: ignore[arg-type]
+    propagation.state = model.hyperparameters()
+    return propagation.run(model.observer, sites, 2, progress)[0]  # type: ignore[arg-type]
 
 
 def _step_kernel(model: Model, rows: Observations, effort: float, progress: Progress) -> None:

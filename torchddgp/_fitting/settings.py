@@ -105,6 +105,7 @@ GAIN_BOUND = 5.0
 
 # Likelihoods that need sites.
 CLASS_NOISE_FLOOR = 0.05  # Of the variance of the first guess.
+LEAST_FIRST_SCALE = 0.25  # Of the latent variance. Rare events hardly move the first guess, however they vary.
 FULL_WEIGHT_QUANTILE = 0.9
 SITE_ROWS = 20_000  # For the rounds. The last sweeps take all rows.
 COUNT_WEIGHT_POWER = 0.5  # Between equal weights and Poisson's, since real counts vary more than his.
@@ -118,6 +119,6 @@ SHARPNESSES = (0.7, 0.85, 1.0, 1.15, 1.35, 1.6, 2.0, 2.5)
 SHARPNESS_NATS = 4.0  # In all, to depart from 1.
 SWEEPS_FOR_EACH_ROUND = 3
 SITE_RANK = 64
-SITE_NEIGHBORS = 23
+SITE_NEIGHBORS = 15
 LIKELIHOOD_ROWS = 4000
 LIKELIHOOD_EVALUATIONS = 12

@@ -74,6 +74,8 @@ class Observer:
             return y
         sign = 1 if means[-1] >= means[0] else -1
         inside = 0.95 * y + 0.05 * y.mean()  # A value at the edge of the support would be infinitely far out.
+        margin = (0.02 * (means[-1] - means[0]).abs()).clamp_max(0.02)
+        inside = inside.clamp(means.min() + margin, means.max() - margin)
         return grid[torch.searchsorted((sign * means).cummax(0).values, sign * inside).clamp_max(len(grid) - 1)]
 
     def tilted(self, y: Tensor, mean: Tensor, variance: Tensor, guess: tuple[Tensor, Tensor] | None = None) -> Tilted:

@@ -91,7 +91,8 @@ class Model(RowHolder):
                 columns = Moments.of(features, Processes()).spread
         self.feature_extractor = extractor
         self.kernel = default_kernel(columns, variance) if kernel is None else kernel
-        self.mean = default_mean(self.target_moments) if mean is None else mean
+        for_other_outputs = mean is not None and is_default(mean, "constant") and mean.constant.numel() != len(spread)
+        self.mean = default_mean(self.target_moments) if mean is None or for_other_outputs else mean
         likelihood = default_likelihood(variance) if self.likelihood is None else self.likelihood
         del self.likelihood  # Parameters keep the order that optimizers' saved states know.
         self.likelihood = likelihood

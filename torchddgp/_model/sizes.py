@@ -9,7 +9,7 @@ from .._selection.selectors import SelectorLike
 
 EXACT_ROWS = 4096  # Up to here one factorization is about as quick as the approximation.
 EXACT_SITE_ROWS = 800  # The same for sites, which take a factorization for each sweep.
-SITE_FACTOR = 2  # Sites are noisy, so they take this many times the landmarks and the prediction neighbours.
+SITE_FACTOR = 2  # Sites are noisy, so they take this many times the prediction neighbours.
 FIRST_NEIGHBORS = 16
 PREDICTION_FACTOR = 3  # A test point is conditioned only once, so it can afford more neighbours than a training row.
 FIRST_RANK = {"low_rank": 512, "neighbors": 128, "exact": 16}
@@ -74,7 +74,7 @@ def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
     exact = neighbors >= max(rows - 1, 1)
     rank = FIRST_RANK["low_rank" if not neighbors else "exact" if exact else "neighbors"]
     if neighbors:
-        rank = min(rank * (SITE_FACTOR if options.latent else 1), largest_choices(rows, effort).rank)
+        rank = min(rank, largest_choices(rows, effort).rank)
     for_prediction = options.prediction_neighbors
     if for_prediction is None or (exact and for_prediction >= rows - 1):
         for_prediction = rows if exact else PREDICTION_FACTOR * neighbors * (SITE_FACTOR if options.latent else 1)

@@ -50,7 +50,9 @@ def _confirmed(x: Tensor, spread: Tensor, deviation: Tensor, suspects: Tensor) -
     count = min(WITNESSES, len(x) - 1)
     points = centred(x).div_(spread)
     near = search_among(points)(points[suspects], count + 1)
-    agreeing = ((deviation[near] / deviation[suspects, None] > CONFIRMING) & (near != suspects[:, None])).sum(1)
+    agreeing = (deviation[near] / deviation[suspects, None] > CONFIRMING) & (near != suspects[:, None])
     share = len(suspects) / len(x)
     chance = [len(suspects) * math.comb(count, needed) * share**needed for needed in range(1, count + 1)]
-    return agreeing > sum(expected > FALSE_CONFIRMATIONS for expected in chance)
+    confirmed = agreeing.sum(1) > sum(expected > FALSE_CONFIRMATIONS for expected in chance)
+    inside = torch.zeros_like(deviation, dtype=torch.bool).index_fill_(0, suspects[confirmed], True)
+    return confirmed | (agreeing & inside[near]).any(1)  # A peak's rim has few witnesses, but they are sure ones.

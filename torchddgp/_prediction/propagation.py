@@ -28,11 +28,11 @@ from .neighbor_correction import NeighborCorrection, Reach, correction_for, near
 from .posterior import Posterior, with_repeats
 from .predictor import Latent, neighbor_sets_for, posterior_sums
 
-CAVITY_NEIGHBORS = 31
+CAVITY_NEIGHBORS = 23
 MOST_SWEEPS = 40
-SETTLED_CHANGE = 0.008  # The root mean square of the means' moves, in the cavities' deviations.
+SETTLED_CHANGE = 0.012  # The root mean square of the means' moves, in the cavities' deviations.
 UNSETTLED_CHANGE = 0.05  # Worth a warning.
-FIRST_STEP = 0.8  # The share of an update that is taken. It shrinks whenever the moves grow.
+FIRST_STEP = 0.9  # The share of an update that is taken. It shrinks whenever the moves grow.
 DRIFT_WEIGHT = 0.25  # The others' moves lag a sweep, which about halves them.
 STEP_SHRINK = 0.7
 LEAST_PRECISION = 1e-5  # Over the prior variance. Heavy tails ask for negative ones, which would break the engine.
@@ -76,7 +76,7 @@ class Propagation:
 
     @torch.no_grad()
     def __init__(self, state: Hyperparameters, features: FeatureMap, rows: Observations, plan: Arrangement) -> None:
-        self._state, self._features, self._rows = state, features, rows
+        self.state, self._features, self._rows = state, features, rows
         first = first_equal_row(rows.x)
         distinct = (first == torch.arange(len(rows), device=first.device)).nonzero()[:, 0]
         distinct = distinct[Random(plan.seed, first.device).permutation(len(distinct))]
@@ -96,7 +96,7 @@ class Propagation:
     @torch.no_grad()
     def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The function at each row, without that row's site: means n x t, and variances n x 1."""
-        state, weighted = self._state, self._weights * sites.precision
+        state, weighted = self.state, self._weights * sites.precision
         terms = torch.cat([weighted, weighted * sites.targets], 1)
         totals = terms.new_zeros(len(self._x), terms.shape[1]).index_add_(0, self._group, terms)
         rows = Observations(self._x, totals[:, 1:] / totals[:, :1], 1 / totals[:, 0])
@@ -142,14 +142,14 @@ class Propagation:
 
     def _corrected(self, rows: Observations) -> Correction:
         if isinstance(self._correction, NeighborCorrection):
-            self._correction.retarget(self._state, rows)
+            self._correction.retarget(self.state, rows)
             return self._correction
-        correction = self._correction = correction_for(self._state, self._features, rows, self._reach)
+        correction = self._correction = correction_for(self.state, self._features, rows, self._reach)
         if not self._places:
-            order = nearby_order(self._state.covariance, rows.x, len(self._features.points))
+            order = nearby_order(self.state.covariance, rows.x, len(self._features.points))
             parts = [order[part] for part in row_chunks(len(rows), len(self._features.points) // 4, order.device)]
             self._places = [(part, correction.locate(rows[part])) for part in parts]
-            self._sets = neighbor_sets_for(self._plan, rows, correction, self._state, self._features)
+            self._sets = neighbor_sets_for(self._plan, rows, correction, self.state, self._features)
         return correction
 
 

@@ -102,7 +102,8 @@ def _model_from(construct: Callable[..., Loaded], content: dict, given: dict[str
         **modules,
     )
     if "_log_scales" in trainable:
-        model.learn_output_scales()
+        for group in model.groups:
+            group.learn_output_scales()
     _fill(model, {name: value.to(device) for name, value in state.items()})
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(trainable.get(name, False))

@@ -243,7 +243,7 @@ class SparseGPModel(GPyTorchModel, GP):
 
 
 class _PosteriorPaths(SamplePath):
-    """From ... x q x d to `sample_shape` x ... x q, and then x t for several outputs."""
+    """From ... x q x d to ... x q. As in BoTorch, the batches broadcast with `sample_shape`, followed by any outputs."""
 
     def __init__(self, model: SparseGPModel, outputs: list[int], sample_shape: torch.Size) -> None:
         super().__init__()
@@ -262,21 +262,11 @@ class _PosteriorPaths(SamplePath):
         x = x if before is None else before(x)
         points, shape = points_of(x, "X", self._table, self._like)
         draws = torch.cat([paths(points.x) for paths in self._paths], -1)[..., self._places].to(x.dtype)
-        draws = draws.unflatten(1, shape)
-        # As in BoTorch, trailing sample dimensions are matched with the batches of x.
-        batch = torch.broadcast_shapes(self._sample_shape, shape[:-1]) if self._aligns(shape) else None
-        if batch is None:
-            draws = draws.reshape(*self._sample_shape, *draws.shape[1:])
-        else:
-            own, asked = (
-                torch.arange(size.numel(), device=x.device).view(size) for size in (self._sample_shape, shape[:-1])
-            )
-            draws = draws.flatten(1, -3)[own.expand(batch), asked.expand(batch)]
-        return (draws if after is None else after.untransform(draws, X=x)[0]).squeeze(-1)
-
-    def _aligns(self, shape: torch.Size) -> bool:
-        pairs = zip(self._sample_shape[::-1], shape[-2::-1], strict=False)
-        return len(shape) > 1 and all(one == other or 1 in (one, other) for one, other in pairs)
+        draws = (draws if after is None else after.untransform(draws, X=points.x)[0]).unflatten(1, shape)
+        draws = draws.reshape(len(draws), -1, *draws.shape[-2:]).permute(0, 3, 1, 2).flatten(0, 1)
+        own = torch.Size([*self._sample_shape, *[len(self._places)] * (len(self._places) > 1)])
+        paths, batches = (torch.arange(size.numel(), device=x.device).view(size) for size in (own, shape[:-1]))
+        return draws[paths, batches]
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is no ensemble, so nothing changes."""

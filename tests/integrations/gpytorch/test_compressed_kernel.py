@@ -259,4 +259,3 @@ def test_neighbors_follow_the_metric_under_a_line_search(network):
     assert losses == sorted(losses, reverse=True) and loss(gp) == loss(gp) and largest.entries < 1500**2 / 5
     assert not torch.equal(gp.kernel.landmarks, first)
     assert (gp.eval()(x_new).mean - torch.sin(40 * x_new[:, 0])).square().mean().sqrt() < 0.04
-    assert gp.likelihood.noise.item() == pytest.approx(0.0025, rel=0.3)

@@ -144,10 +144,12 @@ class SparseGP(GroupedModel):
     def loss(self) -> Tensor:
         """The deterministic training loss for each row and output, over all rows. A scalar, for your own optimizer.
 
-        It is the negative log marginal likelihood (with `neighbors=0`, the collapsed variational bound on it; with another
-        likelihood, expectation propagation's estimate), less the log priors. Landmarks and neighbours stay as they are until `reselect` or `fit`.
+        It is the negative log marginal likelihood (with `neighbors=0`, the collapsed variational bound on it; with
+        another likelihood, expectation propagation's estimate), less the log priors. Landmarks and neighbours stay as
+        they are until `reselect` or `fit`.
         """
-        loss = sum(group.whole_loss() * (len(group.outputs) / self.given.y.shape[1]) for group in self.groups)
+        losses = [group.whole_loss() * len(group.outputs) for group in self.groups]
+        loss = torch.stack(losses).sum() / self.given.y.shape[1]
         require_sound(loss, "the loss")
         return loss.to(self._result_dtype(self.given.x))
 
@@ -201,7 +203,8 @@ class SparseGP(GroupedModel):
         """
         query, shape = self._query(x_new, offset)
         latent, covariances = joint_at(self, query, shape)
-        return latent_distribution(*(part.to(self._result_dtype(query.x)) for part in latent[:2]), covariances)  # type: ignore[call-arg]
+        dtype = self._result_dtype(query.x)
+        return latent_distribution(latent.mean.to(dtype), latent.variance.to(dtype), covariances)
 
     @full_precision()
     def sample(
@@ -308,7 +311,8 @@ class SparseGP(GroupedModel):
         structure, and its parameters are filled in; the error names those that are needed.
         """
         given = {"kernel": kernel, "mean": mean, "likelihood": likelihood, "feature_extractor": feature_extractor}
-        model, model.table = read_model(cls, path, given, torch.device(device))
+        model, table = read_model(cls, path, given, torch.device(device))
+        model.table = table
         return model
 
     def __repr__(self) -> str:

@@ -132,7 +132,7 @@ def small_operations(small: bool = True) -> Iterator[None]:
     this sets the thread's own count in the libraries that torch has loaded.
     """
     setters = _thread_setters()
-    if not small or getattr(_narrowed, "threads", 0) or not setters:
+    if not small or hasattr(_narrowed, "threads") or not setters:
         yield
         return
     _narrowed.threads = torch.get_num_threads()
@@ -143,7 +143,7 @@ def small_operations(small: bool = True) -> Iterator[None]:
     finally:
         for setter in setters:
             setter(_narrowed.threads)
-        _narrowed.threads = 0
+        del _narrowed.threads
 
 
 @functools.cache

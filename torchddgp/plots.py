@@ -58,7 +58,7 @@ def checks(gp: Any, *, output: int = 0, ax: Sequence[Axes] | None = None) -> Fig
     calibration.plot(levels, ((2 * ranks - 1).abs()[:, None] <= levels).double().mean(0))
     calibration.axline((0, 0), (1, 1), color="gray", linestyle=":")
     calibration.set(title="Calibration", xlabel="stated coverage", ylabel="share of rows covered")
-    dots = {"s": 5, "alpha": 0.35, "linewidths": 0, "rasterized": True}
+    dots: dict[str, Any] = {"s": 5, "alpha": 0.35, "linewidths": 0, "rasterized": True}
     y, mean, variance = (part[:_SCATTERED_ROWS] for part in (y, mean, variance))
     agreement.scatter(mean, y, **dots)
     agreement.axline((float(y[0]),) * 2, slope=1, color="gray", linestyle=":")

@@ -107,7 +107,7 @@ def condition_backward(
     vectors, weights = _doubles(results[0], terms, width), _doubles(results[1], terms, size)
     partners, along, grad_vectors = torch.empty_like(weights), torch.empty_like(vectors), torch.zeros_like(table[1])
     sizes, grads = (size, columns, width, rank), (_doubles(grads[0], terms, width), _doubles(grads[1], terms))
-    arguments = *table, count, sets, *sizes, *radial.checked(), *grads, partners, along
+    arguments: tuple = *table, count, sets, *sizes, *radial.checked(), *grads, partners, along
     entries = count * (columns + 1)
     totals = run_shares("condition_backward", terms, 2 * _set_work(*sizes), *arguments, totals=entries + COEFFICIENTS)
     arguments = sets, terms, size, width, rank, weights, partners, along, vectors, grad_vectors

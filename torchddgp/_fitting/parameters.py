@@ -59,7 +59,9 @@ class FreeParameters:
     The entries of `tied` move as one.
     """
 
-    def __init__(self, model: Model, held: Sequence[Tensor], sample: Observations, tied: Tensor | None = None) -> None:
+    def __init__(
+        self, model: Model, held: Sequence[Tensor], sample: Observations, tied: nn.Parameter | None = None
+    ) -> None:
         self._model, self._sample, self._device = model, sample, sample.x.device
         own = [entry for entry in model.own_parameters() if entry[2].requires_grad and entry[2] not in set(held)]
         scales = {parameter: _scale_for(constraint_of(module, name), self._device) for module, name, parameter in own}

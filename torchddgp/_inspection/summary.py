@@ -32,8 +32,8 @@ class Summary:
     Attributes:
         rows: The training rows that were given.
         likelihood: Its name.
-        chosen: For each group of outputs that share a model: `outputs`, the three sizes of `choices`, and whether it has
-            a learned `geometry`, a learned `smoothness` and `local_variance`.
+        chosen: For each group of outputs that share a model: `outputs`, the three sizes of `choices`, and whether it
+            has a learned `geometry`, a learned `smoothness` and `local_variance`.
         importance: By column name, largest first: its share of the change in the predictions when it is shuffled.
         noise: The deviation of y about its mean, as a root mean square over the rows.
         rmse: Of leave-one-out predictions, on at most 10,000 rows.
@@ -61,9 +61,8 @@ class Summary:
         for group in self.chosen:
             learned = [name.replace("_", " ") for name in ("geometry", "smoothness", "local_variance") if group[name]]
             outputs = f"Outputs {group['outputs']}" if len(self.chosen) > 1 else "Model"
-            lines.append(
-                f"{outputs}: {_sizes(group['rank'], group['prediction_neighbors'], self.rows)}; learned {', '.join(learned) or 'no additions'}"
-            )
+            sizes = _sizes(group["rank"], group["prediction_neighbors"], self.rows)
+            lines.append(f"{outputs}: {sizes}; learned {', '.join(learned) or 'no additions'}")
         figures = {"RMSE": self.rmse, "NLL": self.nll, "95% coverage": self.coverage, "accuracy": self.accuracy}
         lines.append(
             "Left out: " + ", ".join(f"{name} {_text(value)}" for name, value in figures.items() if value is not None)
@@ -124,18 +123,22 @@ def summarize(model: GroupedModel, table: Table | None) -> Summary:
         accuracy = float(((checks.mean > 0.5) == checks.y)[known].double().mean())
     noise, errors = ((part.nanmean() if several else part.nanmean(0)).sqrt() for part in (checks.noise, squares))
     wild = sorted({row for group in model.groups for row in group.wild.tolist()})
+    figures: dict[str, Any] = {
+        "noise": noise,
+        "rmse": errors,
+        "nll": -checks.log_density.nanmean(0),
+        "coverage": coverage,
+    }
+    figures = {name: None if part is None else part.squeeze().tolist() for name, part in figures.items()}
     return Summary(
-        len(model.given),
-        _likelihood_name(model),
-        [_chosen(group) for group in model.groups],
-        dict(shares),
-        *(
-            None if part is None else part.squeeze().tolist()
-            for part in (noise, errors, -checks.log_density.nanmean(0), coverage)
-        ),  # type: ignore[arg-type]
-        accuracy,
-        wild,
-        _remarks(model, checks, coverage, wild),
+        rows=len(model.given),
+        likelihood=_likelihood_name(model),
+        chosen=[_chosen(group) for group in model.groups],
+        importance=dict(shares),
+        **figures,
+        accuracy=accuracy,
+        wild_rows=wild,
+        remarks=_remarks(model, checks, coverage, wild),
     )
 
 

@@ -74,7 +74,8 @@ class FlexibleMatern(MaternKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if self.geometry is not None:
-            x1, x2 = map(self.geometry.frozen(), (x1, x2))
+            coordinates = self.geometry.frozen()
+            x1, x2 = coordinates(x1), coordinates(x2)
         if self.smoothness is None:
             return super().forward(x1, x2, diag=diag, **params)
         centre = x1.detach().mean(-2, keepdim=True)

@@ -137,8 +137,8 @@ class _Fused(torch.autograd.Function):
             sums = (torch.cat([others, torch.ones_like(others[..., :1])], -1).mT @ pull.mT).mT
             return (points * sums[..., -1:] - sums[..., :-1]) * (2 * factor)
 
-        grad_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
-        return grad_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None
+        by_a = towards(a, b, pull) if ctx.needs_input_grad[0] else None
+        return by_a, towards(b, a, pull.mT) if ctx.needs_input_grad[1] else None, grad_scale, None, None, None
 
 
 def _blend_pull(radius: Tensor, c: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:

@@ -140,7 +140,7 @@ class Observer:
         """n x k, by bisection on a scale that is logarithmic far from the latent median's y."""
         middle, unit = self._moments_given(mean)
         overall, *parts = self.moments(mean, variance)
-        reach = (sum(parts) / torch.minimum(levels, 1 - levels)).nan_to_num(1e100, 1e100).sqrt()  # type: ignore[union-attr]
+        reach = (sum(parts) / torch.minimum(levels, 1 - levels)).nan_to_num(1e100, 1e100).sqrt()
         unit = unit.nan_to_num(1, 1).sqrt().clamp_min(1e-100)
         low, high = (((overall + side * reach - middle) / unit).asinh() + side for side in (-1, 1))
         for _ in range(BISECTIONS):

@@ -81,7 +81,7 @@ def check_inputs(x: Array, name: str, like: Tensor | None = None) -> Tensor:
 
 
 def check_rows(rows: Observations, processes: Processes, like: Observations | None, whole: bool) -> Observations:
-    """This process's rows must fit the others', and those `like`. They may be none, unless they are the `whole` data."""
+    """This process's rows must fit the others', and those `like`. If they are the `whole` data, there must be some."""
     points, targets = rows.x, rows.y
     with processes.together():
         if like is not None and targets.shape[1] != like.y.shape[1] and len(rows):

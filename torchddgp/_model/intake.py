@@ -29,7 +29,7 @@ def first_rows(
     seed: int,
     processes: Processes,
 ) -> tuple[Observations, Modules, Table | None]:
-    """With the likelihood that a name stands for, and the layer for a table. `extras` are the weights and the offset."""
+    """With the likelihood that a name stands for, and any table's layer. `extras` are the weights and the offset."""
     with processes.together():
         tabular = sphere is not None or (
             is_table(x) and (hasattr(x, "columns") or read_cells(series_of(x)[None], None).kind != "number")

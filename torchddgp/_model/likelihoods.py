@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._likelihoods.named import NAMED_LIKELIHOODS, is_latent
 
@@ -22,7 +22,7 @@ def require_supported(likelihood: object) -> None:
         raise ValueError("likelihood has a batch shape; batches of likelihoods are not supported")
 
 
-def noise_model(likelihood: Likelihood) -> nn.Module | None:
+def noise_model(likelihood: Likelihood) -> Any:
     """The module that holds the learned noise, if there is any."""
     if is_latent(likelihood):
         return None
@@ -30,7 +30,7 @@ def noise_model(likelihood: Likelihood) -> nn.Module | None:
 
 
 def learned_noise(likelihood: Likelihood) -> Tensor:
-    model: Any = noise_model(likelihood)
+    model = noise_model(likelihood)
     return likelihood.noise_covar.noise.new_zeros(()) if model is None else model.noise.squeeze()
 
 

@@ -299,8 +299,9 @@ class Model(RowHolder):
 
     def arrangement(self) -> Arrangement:
         widens = self.setup.options.prediction_neighbors is None
+        _, neighbors, count = self.sizes
         facts = self.row_count, self.reference, self.setup.seed, self.processes
-        return Arrangement(*self.sizes[1:], widens, *facts, portable=not self._compiled_search)
+        return Arrangement(neighbors, count, widens, *facts, portable=not self._compiled_search)
 
     def _fingerprint(self) -> Fingerprint:
         return module_fingerprint([self], self.given.columns)
@@ -328,6 +329,6 @@ class Model(RowHolder):
         if prefix + "_counts" in state_dict:
             for name in ("_screens", "_compiled_search"):  # Format 1 has neither.
                 state_dict.setdefault(prefix + name, torch.zeros_like(self._screens))
-            parts = [state_dict.get(f"{prefix}local_variance.{name}") for name in LocalVariance.NAMES]
+            parts: list[Any] = [state_dict.get(f"{prefix}local_variance.{name}") for name in LocalVariance.NAMES]
             self.local_variance = None if parts[0] is None else LocalVariance(*parts).to(self.reference.device)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -72,7 +72,7 @@ class GroupedModel(Model):
 
     @property
     def groups(self) -> list[Model]:
-        return [self, *self._others]  # type: ignore[list-item]
+        return [self, *self._others]
 
     def regroup(self, groups: Sequence[tuple[Model, Sequence[int]]]) -> None:
         """Into these groups of outputs, each with the hyperparameters of its model. The first has output 0."""

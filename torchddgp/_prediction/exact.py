@@ -141,10 +141,10 @@ def solved_predictions(
         solved = system.solve(cross, tol, shown=True).values
         return covariance.diagonal(some) - (solved * (2 * cross - system.times(solved))).sum(0)
 
-    probes = exact = None
+    probes = exact = prior[:0]
     for rank, neighbors in APPROXIMATIONS if len(x) > PROBES else ():
         variance = _approximate_variances(covariance, rows, x, rank, neighbors)
-        if probes is None:  # Spread evenly over the sizes of the variances, with the largest among them.
+        if not len(probes):  # Spread evenly over the sizes of the variances, with the largest among them.
             probes = variance.argsort()[torch.linspace(0, len(x) - 1, PROBES, device=x.device).long()]
             exact = exactly(points[probes])
         if (variance[probes] - exact).abs().max() <= PROBE_MARGIN * bounds.variance:

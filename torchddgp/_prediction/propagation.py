@@ -85,7 +85,8 @@ class Propagation:
         )[first]
         self._x, exact = rows.x[distinct], plan.prediction_neighbors >= len(distinct)
         self._reach = Reach(plan.prediction_neighbors if exact else min(plan.prediction_neighbors, CAVITY_NEIGHBORS))
-        self._plan, self._correction = plan, None
+        self._plan = plan
+        self._correction: Correction | None = None
         self._places: list[tuple[Tensor, Tensor]] = []
         self._sets: NeighborSets | None = None
         self._weights = (
@@ -165,7 +166,7 @@ def settled_sites(
         )
     if change > UNSETTLED_CHANGE:
         warn_accuracy(
-            f"the likelihood's sites did not settle in {MOST_SWEEPS} sweeps: they still move by {change:.2g} deviations. "
+            f"the likelihood's sites did not settle in {MOST_SWEEPS} sweeps, and move by {change:.2g} deviations. "
             "Call fit(), or choose a likelihood that suits y better"
         )
     return sites

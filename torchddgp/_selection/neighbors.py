@@ -50,10 +50,10 @@ def earlier_neighbors(points: Tensor, rows: Tensor, count: int, portable: bool =
         while len(rows):
             first = 0 if stop <= SCANNED_ROWS else int(torch.searchsorted(rows, stop // growth))
             if first < len(rows):
-                search = _CompiledTree(points[:stop], False)
+                tree = _CompiledTree(points[:stop], False)
                 for part in row_chunks(len(rows) - first, 1, points.device):
                     wanted = rows[first:][part]
-                    result[first : len(rows)][part] = search(points[wanted], count, wanted)
+                    result[first : len(rows)][part] = tree(points[wanted], count, wanted)
             rows, stop = rows[:first], stop // growth
         return result
     # A few queries cannot repay an index.

@@ -10,7 +10,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils.inducing_point_allocators import InducingPointAllocator, UnitQualityFunction
 from botorch.posteriors import GPyTorchPosterior, Posterior
-from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -26,11 +26,11 @@ from .._model.answers import Query, joint_at, left_out, moments_of_y
 from .._model.intake import points_of
 from .._model.likelihoods import known_noise, with_known_noise
 from .._prediction.distribution import LazyCovariance, MultitaskNormal, latent_distribution
-from .._prediction.paths import Paths
-from .._runtime import Random, full_precision
+from .._runtime import full_precision
 from .._selection.selectors import SelectorLike
 from .._sparse_gp import SparseGP
 from .._workarounds import answer_botorchs_leave_one_out
+from ._botorch_paths import PosteriorPaths
 
 __all__ = ["GeometricAllocator", "SparseGPModel"]
 
@@ -155,8 +155,8 @@ class SparseGPModel(GPyTorchModel, GP):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy that answers for these outputs alone."""
-        model = copy.deepcopy(self)
-        vars(model)["_subset"] = self._chosen(idcs)
+        model: Self = copy.deepcopy(self)
+        model._subset = self._chosen(idcs)
         return model
 
     def custom_fit(self, mll: Any, optimizer_kwargs: dict | None = None, **others: Any) -> Any:
@@ -176,9 +176,9 @@ class SparseGPModel(GPyTorchModel, GP):
             raise NotImplementedError("SparseGPModel cannot condition on a batch of fantasies; add one set at a time")
         if self._subset is not None:
             raise NotImplementedError("condition the whole model first, and then call subset_output")
-        model = copy.deepcopy(self)
+        model: Self = copy.deepcopy(self)
         model.gp.add_observations(*self._transformed(X, Y, None)[:2], noise=noise)
-        vars(model)["_untransformed"] = None
+        model._untransformed = None
         return model
 
     def fantasize(self, *args: Any, **kwargs: Any) -> Self:
@@ -187,9 +187,8 @@ class SparseGPModel(GPyTorchModel, GP):
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         result = torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
         if self._untransformed is not None:  # The state may have brought other transforms.
-            x, y, noise = self._transformed(
-                *(part if part is None else part.to(self.gp.given.x) for part in self._untransformed)
-            )  # type: ignore[arg-type]
+            (x, y, noise), like = self._untransformed, self.gp.given.x
+            x, y, noise = self._transformed(x.to(like), y.to(like), None if noise is None else noise.to(like))
             self.gp.set_train_data(x, y, noise=noise)
         return result
 
@@ -242,42 +241,13 @@ class SparseGPModel(GPyTorchModel, GP):
         return MultitaskNormal(mean.to(dtype), blocks, interleaved=False)
 
 
-class _PosteriorPaths(SamplePath):
-    """From ... x q x d to ... x q. As in BoTorch, the batches broadcast with `sample_shape`, followed by any outputs."""
-
-    def __init__(self, model: SparseGPModel, outputs: list[int], sample_shape: torch.Size) -> None:
-        super().__init__()
-        gp, self._sample_shape = model.gp, torch.Size(sample_shape)
-        random = Random(int(torch.randint(2**62, (), device="cpu")), gp.reference.device)
-        self._paths = [Paths(group.predictor(), self._sample_shape.numel(), random) for group in gp.groups]
-        made = [output for group in gp.groups for output in group.outputs]
-        self._places, self._like, self._table = [made.index(output) for output in outputs], gp.reference, gp.table
-        self._transforms = copy.deepcopy(
-            (getattr(model, "input_transform", None), model.outcome_transform_for(outputs))
-        )
-
-    @full_precision()
-    def forward(self, x: Tensor) -> Tensor:
-        before, after = self._transforms
-        x = x if before is None else before(x)
-        points, shape = points_of(x, "X", self._table, self._like)
-        draws = torch.cat([paths(points.x) for paths in self._paths], -1)[..., self._places].to(x.dtype)
-        draws = (draws if after is None else after.untransform(draws, X=points.x)[0]).unflatten(1, shape)
-        draws = draws.reshape(len(draws), -1, *draws.shape[-2:]).permute(0, 3, 1, 2).flatten(0, 1)
-        own = torch.Size([*self._sample_shape, *[len(self._places)] * (len(self._places) > 1)])
-        paths, batches = (torch.arange(size.numel(), device=x.device).view(size) for size in (own, shape[:-1]))
-        return draws[paths, batches]
-
-    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """The model is no ensemble, so nothing changes."""
-
-
 @DrawMatheronPaths.register(SparseGPModel)
 @full_precision()
-def _draw_paths(model: SparseGPModel, *, sample_shape: torch.Size, **samplers: Any) -> _PosteriorPaths:
+def _draw_paths(model: SparseGPModel, *, sample_shape: torch.Size, **samplers: Any) -> PosteriorPaths:
     if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
         raise NotImplementedError("SparseGPModel draws its own paths, and takes no prior_sampler or update_strategy")
-    return _PosteriorPaths(model, model.answered_outputs, sample_shape)
+    transforms = getattr(model, "input_transform", None), model.outcome_transform_for(model.answered_outputs)
+    return PosteriorPaths(model.gp, model.answered_outputs, transforms, sample_shape)
 
 
 class GeometricAllocator(InducingPointAllocator):

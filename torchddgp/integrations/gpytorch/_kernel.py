@@ -146,11 +146,11 @@ class CompressedKernel(Kernel):
             return -sums.negative_log_density(features) - len(x) * scale.log() / 2, sums.quadratic(features)
 
         def with_neighbors(wiring: Wiring) -> tuple[Tensor, Tensor]:
-            features, ordered = (
-                FeatureMap.of(covariance, wiring.landmarks),
-                (part[wiring.order] for part in (x, residual, noise)),
+            features, order = FeatureMap.of(covariance, wiring.landmarks), wiring.order
+            sums = neighbor_sums(
+                covariance, features, x[order], residual[order], noise[order], wiring.sets, precise=False
             )
-            return density_of(neighbor_sums(covariance, features, *ordered, wiring.sets, precise=False), features)  # type: ignore[call-arg]
+            return density_of(sums, features)
 
         if self.neighbors:
             wire = functools.partial(self._wire, covariance, x.detach(), prior.landmarks)

@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -185,3 +185,8 @@ class Random:
             return self.permutation(size)[:count]
         drawn = self.integers(size, 2 * count + 64).unique()
         return drawn[self.permutation(len(drawn))[:count]]
+
+
+def joined(parts: Sequence[Sequence[Tensor]]) -> Sequence[Tensor]:
+    """From several results for each chunk to each result for all chunks."""
+    return parts[0] if len(parts) == 1 else [torch.cat(pieces) for pieces in zip(*parts, strict=True)]

@@ -31,7 +31,7 @@ def test_it_learns_the_slant_and_the_noise_of_each_place(rich):
     mean, variance = rich.predict(x)
     assert rmse(mean, ridges(x)) < 0.05
     covered = (ridges(x) + (0.02 + 0.4 * x[:, 0] ** 2) * torch.randn(3000) - mean).abs() < 1.96 * variance.sqrt()
-    assert all(0.915 < covered[part].double().mean() < 0.985 for part in x[:, 0].argsort().chunk(4))
+    close([covered[part].double().mean() for part in x[:, 0].argsort().chunk(4)], [0.96] * 4, 0.035)
 
 
 def test_it_is_one_model_and_returns_to_its_prior(rich):

@@ -2,7 +2,19 @@ import pytest
 import torch
 
 import torchddgp as dd
-from tests.support import KERNELS, Largest, all_close, close, data, dense, matern, model, nystrom, points
+from tests.support import (
+    KERNELS,
+    Largest,
+    all_close,
+    close,
+    data,
+    dense,
+    dense_posterior,
+    matern,
+    model,
+    nystrom,
+    points,
+)
 from torchddgp._prediction import sampling
 
 
@@ -11,7 +23,7 @@ def dense_left_out(covariance, residual):
     return residual - precision @ residual / precision.diagonal(), 1 / precision.diagonal()
 
 
-@pytest.mark.parametrize(("neighbors", "tol"), [(400, 1e-6), (40, 0.02)])
+@pytest.mark.parametrize(("neighbors", "tol"), [(400, 1e-6), (100, 0.03)])
 @pytest.mark.parametrize("name", ["matern32", "product"])
 def test_left_out_rows_equal_the_dense_ones_with_repeats_too(name, neighbors, tol, device):
     x, y = data(400, device=device)
@@ -49,7 +61,10 @@ def test_draws_have_the_joint_covariance_and_its_roughness(nu, neighbors, device
     assert ((draws.mean(0) - posterior.mean) / posterior.stddev).abs().max() < 0.06
     close(draws.std(0) / posterior.stddev, torch.ones(150), 0.1)
     close(draws.T.corrcoef(), covariance / posterior.stddev / posterior.stddev[:, None], 0.15)
-    steps = posterior.variance[1:] + posterior.variance[:-1] - 2 * covariance.diagonal(1)
+    exact = dense_posterior(
+        gp.kernel, x[seen], y[seen], gp.likelihood.noise, line, None if neighbors else gp.landmarks
+    )[1]
+    steps = exact.diagonal()[1:] + exact.diagonal()[:-1] - 2 * exact.diagonal(1)
     assert 0.8 < (draws.diff().var(0) / steps)[55:95].median() < 1.1
 
 

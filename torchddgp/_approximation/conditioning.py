@@ -16,7 +16,7 @@ from .._compiled.loops import Radial
 from .._kernels.covariance import Covariance
 from .._linalg.autograd import as_leaves, first_order_only, gradients, is_recorded
 from .._linalg.factor import cholesky, effective_noise, solve_lower, solve_transposed
-from .._runtime import row_chunks
+from .._runtime import joined, row_chunks
 from .features import FeatureMap
 from .neighbor_sets import in_groups, renumbered
 
@@ -78,7 +78,7 @@ def condition_new(
         weights = solve_transposed(factor, solved).mT
         variances = gram[:, -1, -1] + noise - vectors[:, :rank].square().sum(1) - solved.square().sum((1, 2))
         results.append((vectors - (weights @ near.vectors)[:, 0], variances, weights[:, 0]))
-    vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))
+    vectors, variances, weights = joined(results)
     return vectors, variances, weights
 
 

@@ -28,7 +28,7 @@ class Preconditioner:
         order = Random(seed, x.device).permutation(len(x))
         x, own = x[order], torch.arange(len(x), device=x.device)[:, None]
         sets = torch.cat([padded_earlier_neighbors(covariance.coordinates(x), min(NEIGHBORS, len(x))), own], 1)
-        noise = noise[order] + 10 * NUGGET * covariance.diagonal(covariance.embed(x))  # Interpolation has no noise.
+        noise = noise[order] + 10 * NUGGET * covariance.prior_at(x)  # Interpolation has no noise.
         self._vectors, self._weights = noise.new_empty(len(x), len(features.points)), noise.new_empty(sets.shape)
         for group, vectors, variances, weights in condition_in_groups(covariance, features, x, noise, sets):
             root = variances.rsqrt()[:, None]

@@ -62,14 +62,22 @@ def call(name: str, *arguments: Tensor | int) -> int:
     """The GIL is released meanwhile."""
     library = _library()
     assert library is not None
-    if not all(part.is_cpu and part.is_contiguous() for part in arguments if isinstance(part, Tensor)):
-        raise ValueError(f"{name} needs contiguous tensors on the CPU")
-    values = [ctypes.c_int64(part.data_ptr() if isinstance(part, Tensor) else part) for part in arguments]
+    values = []
+    for part in arguments:
+        if isinstance(part, int):
+            values.append(ctypes.c_int64(part))
+        elif part.is_cpu and part.is_contiguous():
+            values.append(ctypes.c_int64(part.data_ptr()))
+        else:
+            raise ValueError(f"{name} needs contiguous tensors on the CPU")
     return getattr(library[1], name)(*values)
 
 
 def run(name: str, items: int, work: float, *arguments: Tensor | int) -> None:
     """Call `name(start, stop, *arguments)` over all `items`, each of which costs `work` and has its own outputs."""
+    if items * work < LEAST_SHARED_WORK:
+        call(name, 0, items, *arguments)
+        return
     threads = _thread_count(items * work)
     ranges = iter(_ranges(0, items, work, TASKS_FOR_EACH_THREAD * threads if threads > 1 else 1))
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -78,7 +79,8 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
 
 
 def _block(a: Tensor, b: Tensor, radial: Radial) -> tuple:
-    by_columns = pad(_doubles(b, len(b), a.shape[1]).T, (0, -len(b) % PAD)).contiguous()
+    by_columns = _doubles(b, len(b), a.shape[1]).T
+    by_columns = (pad(by_columns, (0, -len(b) % PAD)) if len(b) % PAD else by_columns).contiguous()
     return _doubles(a, *a.shape), by_columns, len(b), a.shape[1], *radial.checked()
 
 
@@ -174,12 +176,13 @@ class Tree:
         size = len(queries)
         queries = _doubles(queries, size, self._columns)
         before = torch.full((size,), self._rows, device="cpu") if before is None else before.long().contiguous()
-        if before.shape != (size,) or not 0 < count <= self._rows or (size and before.min() < count):
+        if before.shape != (size,) or not 0 < count <= self._rows or (size and before.numpy().min() < count):
             raise ValueError(f"there are not {count} rows to find for each query")
-        if queries.isnan().any():
+        if np.isnan(queries.numpy()).any():
             raise ValueError("a neighbour search cannot take NaN")
         homes, out = (torch.empty(shape, dtype=torch.int32, device="cpu") for shape in (size, (size, count)))
-        run("tree_locate", size, 2000, queries, self._columns, self._leaf_count, self._cuts, homes)
+        if size > 1:
+            run("tree_locate", size, 2000, queries, self._columns, self._leaf_count, self._cuts, homes)
         visits = int(min(self._leaf_count, 1 + scanned * self._leaf_count / self._rows))
         # Queries from one leaf follow each other, and find its surroundings in the cache.
         arguments = queries, homes.argsort(), before, self._columns, self._leaf_count, self._leaf_size, self._leaves
@@ -214,11 +217,12 @@ def farthest_points(points: Tensor, first: int, count: int) -> Tensor:
 def _doubles(tensor: Tensor, *shape: int) -> Tensor:
     if tensor.shape != shape or tensor.dtype != torch.float64:
         raise ValueError(f"expected float64 of shape {shape}; got {tensor.dtype} of shape {tuple(tensor.shape)}")
-    return tensor.detach().contiguous()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous()
 
 
 def _require_rows(indices: Tensor, rows: int) -> None:
-    if indices.numel() and not (indices.min() >= 0 and indices.max() < rows):
+    values = indices.numpy()  # Several times quicker than torch on a few.
+    if values.size and not (values.min() >= 0 and values.max() < rows):
         raise IndexError(f"a set names a row outside its table of {rows}")
 
 

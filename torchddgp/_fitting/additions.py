@@ -19,6 +19,7 @@ from .._model.model import Model
 from .._progress import LOGGER, Progress
 from .calibration import scale_variances
 from .error_training import LocalErrors, train_geometry, train_smoothness
+from .fitter import Fitter
 from .parameters import propose
 from .settings import LEAST_ROWS_TO_GROW, NEAR_FLOOR, NEGLIGIBLE
 from .trial import Errors, gains, kept_count, pays, quick_errors, with_gaps_held_back
@@ -53,13 +54,17 @@ def can_grow(model: Model) -> bool:
     return default and model.setup.options.neighbors != 0 and model.feature_extractor is None
 
 
-def try_geometry(model: Model, rows: Observations, effort: float, progress: Progress) -> bool:
-    """The default kernel's, or one that the user has put in the kernel or before it. Whether it was kept."""
+def try_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress) -> Errors | None:
+    """The default kernel's, or one that the user has put in the kernel or before it. The model has been fitted without
+    it, and is fitted again with it. Returns the held-back errors of the one that is kept, if there was a trial."""
+    rows = fitter.rows
     base, before = unscaled(model.kernel), isinstance(model.feature_extractor, Geometry)
     geometry = model.feature_extractor if before else getattr(base, "geometry", None)
     trainable = geometry.log_slopes.requires_grad if isinstance(geometry, Geometry) else can_grow(model)
-    if not trainable or len(rows) < LEAST_ROWS_TO_GROW or _is_negligible(old := quick_errors(model, rows), model):
-        return False
+    if not trainable or len(rows) < LEAST_ROWS_TO_GROW:
+        return None
+    if _is_negligible(old := quick_errors(model, rows), model):
+        return old
     with _on_trial(model) as keep:
         kept = rows[: kept_count(len(rows))]
         if not isinstance(geometry, Geometry):
@@ -69,15 +74,17 @@ def try_geometry(model: Model, rows: Observations, effort: float, progress: Prog
         errors = LocalErrors(model.hyperparameters(), kept, model.setup.seed)
         train_geometry(errors, twin, plain, effort, progress)
         _take(model, geometry, twin, errors)
+        fitter.resume()
+        fitter.step()
         new = quick_errors(model, rows)
         LOGGER.debug("geometry: gains %s", [round(float(part.mean()), 3) for part in gains(new, old)])
-        return keep(pays([new], [old]))
+        return new if keep(pays([new], [old])) else old
 
 
-def try_smoothness(model: Model, rows: Observations, effort: float) -> bool:
+def try_smoothness(model: Model, rows: Observations, old: Errors | None, effort: float) -> None:
     """In few columns, data have gaps, so it is trained and judged on gaps as well as on scattered rows."""
-    if not can_grow(model) or len(rows) < LEAST_ROWS_TO_GROW or _is_negligible(old := quick_errors(model, rows), model):
-        return False
+    if old is None or not can_grow(model) or _is_negligible(old, model):
+        return
     base, gapped = unscaled(model.kernel), with_gaps_held_back(model, rows)
     splits = [rows] if gapped is None else [rows, gapped]
     olds = [old, *(quick_errors(model, split) for split in splits[1:])]
@@ -95,7 +102,7 @@ def try_smoothness(model: Model, rows: Observations, effort: float) -> bool:
             [[round(float(part.mean()), 3) for part in gains(*pair)] for pair in zip(news, olds, strict=True)],
         )
         scale_variances(model, float(news[0].z_squares.mean()))
-        return keep(pays(news, olds))
+        keep(pays(news, olds))
 
 
 def _is_negligible(errors: Errors, model: Model) -> bool:

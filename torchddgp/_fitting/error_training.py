@@ -32,10 +32,12 @@ from .settings import (
     GEOMETRY_NEIGHBORS,
     GEOMETRY_RATE,
     GEOMETRY_ROUNDS,
+    LEAST_PART_GAIN,
     LEVEL_RATE,
     LINEAR_BEYOND,
     MAP_PRIOR,
     MAP_RATE,
+    PRUNING_TERMS,
     SMOOTHNESS_DENSITY,
     SMOOTHNESS_NEIGHBORS,
     SMOOTHNESS_RATE,
@@ -53,7 +55,7 @@ class LocalErrors:
     def __init__(self, state: Hyperparameters, rows: Observations, seed: int) -> None:
         rows, self._random = rows[:TRAINED_ROWS], Random(seed, rows.x.device)
         self.x, self._residual = rows.x.double(), state.residual(rows)
-        self._prior = state.covariance.diagonal(state.covariance.embed(self.x[:1]))
+        self._prior = state.covariance.prior_at(self.x[:1])
         self._noise = effective_noise(state.row_noise(rows), self._prior)
         self._weights = None if rows.counts is None else rows.counts.double().clamp_max(1)
         self.log_factors = self.x.new_zeros(2).requires_grad_()
@@ -74,8 +76,8 @@ class LocalErrors:
         own = inside[self._random.subset(len(inside), terms)]
         return torch.cat([outside[search_among(points[outside], 0)(points[own], count)], own[:, None]], 1)
 
-    def loss(self, covariance: Covariance, embed: Callable[[Tensor], Tensor], sets: Tensor, density: float) -> Tensor:
-        """Half the log mean squared error, with a share of `density` so that the variances have a meaning."""
+    def of(self, covariance: Covariance, embed: Callable[[Tensor], Tensor], sets: Tensor) -> Errors:
+        """With all outputs as one."""
         used, places = renumbered(sets, len(self.x))
         scale, noise = self.log_factors.exp()
         table = EmbeddedRows(
@@ -84,9 +86,12 @@ class LocalErrors:
             noise * self._noise[used] + NUGGET * self._prior,
         )
         errors, variances = condition_within(covariance, table, places, 0)
-        found = Errors(errors.square().mean(1, keepdim=True), scale * variances[:, None])
         weights = 1 if self._weights is None else (own := self._weights[sets[:, -1], None]) / own.mean()
-        found = Errors(found.squares * weights, found.variance * weights)
+        return Errors(errors.square().mean(1, keepdim=True) * weights, scale * variances[:, None] * weights)
+
+    def loss(self, covariance: Covariance, embed: Callable[[Tensor], Tensor], sets: Tensor, density: float) -> Tensor:
+        """Half the log mean squared error, with a share of `density` so that the variances have a meaning."""
+        found = self.of(covariance, embed, sets)
         now = found.squares.detach().mean().nan_to_num(0, 0).clamp_min(1e-100)
         level = self._levels[sets.shape[1]] = self._levels.get(sets.shape[1], now).lerp(now, LEVEL_RATE)
         softened = LINEAR_BEYOND * ((1 + 2 * found.squares / level / LINEAR_BEYOND).sqrt() - 1)
@@ -131,12 +136,33 @@ def train_geometry(
             for batch in _batches(sets, BATCH, steps):
                 warps, mixing = geometry.roughness()
                 loss = errors.loss(plain, functools.partial(plain.behind, geometry), batch, GEOMETRY_DENSITY)
-                yield loss + (WARP_PRIOR * warps + MAP_PRIOR * mixing) / len(errors.x)
+                yield loss + (WARP_PRIOR * warps + MAP_PRIOR * mixing) / min(len(errors.x), rounds * steps * BATCH)
             progress.tick()
 
     mixing_rate = GEOMETRY_RATE * MAP_RATE / errors.x.shape[1] ** 0.5
     rates = dict.fromkeys([geometry.log_scales, geometry.log_slopes, errors.log_factors], GEOMETRY_RATE)
     errors.descend({**rates, geometry.left: mixing_rate, geometry.right: mixing_rate}, losses(), rounds * steps)
+    _drop_idle_parts(errors, geometry, plain)
+
+
+@torch.no_grad()
+def _drop_idle_parts(errors: LocalErrors, geometry: Geometry, plain: Covariance) -> None:
+    """Where there is nothing to learn, Adam wanders. Nearest neighbours hardly notice a warp that is noise, but it
+    breaks the smoothness by which distant rows help. So the warps, and the map, must each earn their place."""
+    points = plain.coordinates(geometry(errors.x)) if plain.nu is None else plain.behind(geometry, errors.x)
+    sets = errors.scattered_sets(points, PRUNING_TERMS, GEOMETRY_NEIGHBORS)
+
+    def error() -> Tensor:
+        return errors.of(plain, functools.partial(plain.behind, geometry), sets).squares.mean().log() / 2
+
+    best, average = error(), geometry.log_slopes.mean(1, keepdim=True)
+    for part, plainer in ((geometry.log_slopes, average), (geometry.left, 0)):
+        kept = part.clone()
+        part[:] = plainer
+        if part.requires_grad and (simpler := error()) < best + LEAST_PART_GAIN:
+            best = simpler
+        else:
+            part[:] = kept
 
 
 def train_smoothness(

@@ -23,7 +23,7 @@ from .trial import pays, quick_errors
 from .tuning import tune
 
 # With their usual shares of the time.
-STAGES = {"starts": 2, "geometry": 5, "hyperparameters": 2, "smoothness": 2, "sizes": 2, "variances": 2, "posterior": 0}
+STAGES = {"starts": 2, "hyperparameters": 2, "geometry": 5, "smoothness": 2, "sizes": 2, "variances": 2, "posterior": 0}
 
 
 @torch.no_grad()
@@ -71,22 +71,20 @@ def _fit_kernel(
         if begun is None:
             fitter.start()
         fitter.refine()
-        if not begun:
-            _add_geometry(model, fitter, effort * geometry_effort, progress)
         progress.stage("hyperparameters")
         fitter.finish()
+        progress.stage("geometry")
+        errors = (
+            quick_errors(model, fitter.rows)
+            if begun
+            else try_geometry(model, fitter, effort * geometry_effort, progress)
+        )
+        fitter.conclude()
         progress.stage("smoothness")
-        try_smoothness(model, fitter.rows, effort)
+        try_smoothness(model, fitter.rows, errors, effort)
     finally:
         model.fix_neighbor_metric()
     return pool, choices
-
-
-def _add_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress) -> None:
-    progress.stage("geometry")
-    if try_geometry(model, fitter.rows, effort, progress):
-        fitter.resume()
-        fitter.refine()
 
 
 def _group_outputs(model: GroupedModel, effort: float, progress: Progress) -> dict[int, bool]:
@@ -114,9 +112,11 @@ def _group_outputs(model: GroupedModel, effort: float, progress: Progress) -> di
             fitter = Fitter(alone, sample_pool(alone, effort), choices, effort, progress)
             fitter.start()
             fitter.refine()
+            own = None
             if fully:
-                _add_geometry(alone, fitter, effort, progress)
-            own = quick_errors(alone, fitter.rows)
+                fitter.finish()
+                own = try_geometry(alone, fitter, effort, progress)
+            own = own or quick_errors(alone, fitter.rows)
             for leader, members in models[first:]:
                 if not pays([own], [quick_errors(leader.copy_for([output]), fitter.rows)], LEAST_GAIN_ALONE):
                     members.append(output)

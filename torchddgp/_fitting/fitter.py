@@ -58,7 +58,7 @@ def sample_pool(model: Model, effort: float) -> Observations:
 
 
 class Fitter:
-    """The hyperparameters of one model: `start`, `refine` and `finish`, with a geometry between the last two."""
+    """The hyperparameters of one model: `start`, `refine`, `finish` and `conclude`."""
 
     def __init__(self, model: Model, pool: Observations, choices: Choices, effort: float, progress: Progress) -> None:
         self._model, self._effort, self._progress = model, effort, progress
@@ -99,12 +99,15 @@ class Fitter:
         self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
 
     def step(self) -> None:
-        """One round of the last stage, for targets that will move afterwards."""
+        """One round of the last stage, from values that are nearly right."""
         if self._free.parameters:
-            self._descend(self._free, self._optimizer, self._schedule.last)
+            outcome = self._descend(self._free, self._optimizer, self._schedule.last)
+            self._outcome = outcome._replace(recent_gain=self._outcome.recent_gain if self._outcome else 0.0)
 
     def finish(self) -> None:
         self._repeat(self._schedule.last, LAST_STAGE_SETTLED)
+
+    def conclude(self) -> None:
         if self._model.landmarks.requires_grad:
             self._outcome = self._learn_landmarks()
         if self._outcome is not None:

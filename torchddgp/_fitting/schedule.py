@@ -6,6 +6,11 @@ from typing import NamedTuple
 # Up to here, the last stage is the exact likelihood. The default model is calibrated afterwards, and needs it less.
 EXACTLY_FITTED_ROWS = 2600
 EXACTLY_FITTED_DEFAULT_ROWS = 1000
+SPARE_ROWS = 8000
+MOST_SPARE = 3.0
+# Nothing follows the last stage of a user's own kernel, so it is closer and has more terms.
+OWN_KERNEL_SPARE = 2.0
+OWN_KERNEL_TERMS = 3
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ WITH_NEIGHBORS = Schedule(
     Stage(500, neighbors=15, head=64),
     Stage(800, 16, neighbors=15, head=128, early=True),
     Stage(2400, 10, neighbors=15, rank=0, head=160, early=True),
-    Stage(8000, 6, neighbors=11, rank=32, head=320),
+    Stage(5000, 6, neighbors=11, rank=32, head=256),
 )
 
 
@@ -42,9 +47,11 @@ def schedule_for(rows: int, neighbors: int, exact: bool, default: bool, effort: 
         return LOW_RANK
     if exact and rows <= (EXACTLY_FITTED_DEFAULT_ROWS if default else EXACTLY_FITTED_ROWS) * effort ** (1 / 3):
         return WITH_NEIGHBORS._replace(last=Stage(rows, 20, neighbors=rows, rank=1, head=rows))
-    # With fewer rows than terms, the same work buys a closer approximation.
+    # With few rows, the same work buys a closer approximation. Each size takes its own power of what is spare.
     last = WITH_NEIGHBORS.last
-    spare = min(3.0, max(1.0, last.terms / rows)) * effort**0.25
+    spare = min(MOST_SPARE, max(1.0, SPARE_ROWS / rows)) * effort**0.25 * (1 if default else OWN_KERNEL_SPARE)
     sizes = (last.evaluations * spare**0.5, last.neighbors * spare**0.5, last.rank * spare**0.7, last.head * spare)
     evaluations, neighbors, rank, head = map(round, sizes)
-    return WITH_NEIGHBORS._replace(last=Stage(last.terms, evaluations, neighbors, rank, head))
+    return WITH_NEIGHBORS._replace(
+        last=Stage(last.terms * (1 if default else OWN_KERNEL_TERMS), evaluations, neighbors, rank, head)
+    )

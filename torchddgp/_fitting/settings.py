@@ -38,7 +38,7 @@ MOST_MEAN_PARAMETERS = 128  # With more, a mean is scaled like any other module.
 HELD_BACK = 3000  # Enough to tell a gain of a percent.
 HELD_BACK_SHARE = 0.2
 DEGREES = 4.0  # Of the Student density that judges and trains, so that heavy tails do not steer.
-QUICK_SIZES = Choices(rank=32, neighbors=11, prediction_neighbors=31)
+QUICK_SIZES = Choices(rank=64, neighbors=11, prediction_neighbors=39)
 QUICK_TERMS = 6000
 QUICK_EXACT_ROWS = 1000
 
@@ -74,6 +74,8 @@ GEOMETRY_RATE = 0.055
 MAP_RATE = 0.7  # Over the root of the columns, since they all add to each coordinate.
 WARP_PRIOR = 8.0  # Nats for a squared log slope, and for a squared entry of the map.
 MAP_PRIOR = 20.0  # With a tenth of these, sets of a few hundred rows were made worse.
+PRUNING_TERMS = 4000
+LEAST_PART_GAIN = 0.004
 SMOOTHNESS_NEIGHBORS = 23
 SMOOTHNESS_STEPS = 30
 SMOOTHNESS_DENSITY = 0.2
@@ -88,6 +90,10 @@ SCORED_ROWS = 640
 NEGLIGIBLE = 5e-4  # An error this small, as a share of the deviation of y, is not worth more time.
 WORTHWHILE = 0.014  # The least gain that repays a doubling: about this share of the RMSE.
 PROMISING = 4 * WORTHWHILE  # A gain that earns another try.
+DENSITY_POWER = 1 / 3  # Neighbours grow as this power of the rows beyond the sample, up to `DENSE_NEIGHBORS`.
+DENSE_NEIGHBORS = 128
+LARGE_ROWS = 2**16  # Beyond, noise hides most of a gain in the function itself,
+LARGE_DATA_GAIN = 0.3  # so this share of the usual one is enough.
 FIRST_WIDENING = 128  # A long step, since a few hundred rows cannot show a small gain.
 
 # Variances.

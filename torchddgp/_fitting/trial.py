@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._prediction.corrections import ExactCorrection
 from .._prediction.neighbor_correction import NeighborCorrection, Reach, correction_for
 from .._prediction.posterior import Posterior
-from .._runtime import Random, column_medians
+from .._runtime import Random, column_medians, joined
 from .._selection.neighbors import earlier_neighbors, search_among
 from .settings import (
     ADDITION_EVIDENCE,
@@ -131,7 +131,7 @@ class Trial:
             posterior.left_out(some, self.state.residual(some), self.state.row_noise(some), correction)
             for some in (rows[part] for part in posterior.chunks(rows.x))
         ]
-        return self._errors(rows.with_copies_counted_once(), *map(torch.cat, zip(*parts, strict=True)))
+        return self._errors(rows.with_copies_counted_once(), *joined(parts))
 
     def sums_of_all_rows(self, posterior: Posterior) -> Sums:
         return posterior.sums + self._sums(posterior.features, self._all[self._count :])
@@ -140,7 +140,7 @@ class Trial:
         """Those of a single new row, where a row is the mean of several."""
         state = self.state
         prior, squares = (
-            state.covariance.diagonal(state.covariance.embed(rows.x)),
+            state.covariance.prior_at(rows.x),
             (state.residual(rows) - mean).square(),
         )
         variance = (variance + effective_noise(state.row_noise(rows), prior))[:, None].expand_as(squares)

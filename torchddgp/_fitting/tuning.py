@@ -15,7 +15,18 @@ from .._prediction.neighbor_correction import Reach, correction_for
 from .._prediction.posterior import Posterior
 from .._progress import Progress
 from .calibration import calibrate, is_all_default
-from .settings import FIRST_WIDENING, LEAST_CALIBRATED_ROWS, NEGLIGIBLE, PROMISING, SCORED_ROWS, WORTHWHILE
+from .settings import (
+    DENSE_NEIGHBORS,
+    DENSITY_POWER,
+    FIRST_WIDENING,
+    LARGE_DATA_GAIN,
+    LARGE_ROWS,
+    LEAST_CALIBRATED_ROWS,
+    NEGLIGIBLE,
+    PROMISING,
+    SCORED_ROWS,
+    WORTHWHILE,
+)
 from .trial import Trial
 
 
@@ -48,6 +59,8 @@ def tune(model: Model, pool: Observations, choices: Choices, effort: float, prog
     if choices.neighbors and is_all_default(model):
         progress.stage("variances")
         factor = calibrate(model, trial, search.posterior)
+    if open_neighbors and choices.neighbors and not whole:
+        _allow_for_density(model, trial, search.posterior, model.row_count / len(pool), effort)
     if exact or not whole or (choices.neighbors and model.processes.group is not None):
         return None
     sums = trial.sums_of_all_rows(search.posterior)
@@ -56,13 +69,25 @@ def tune(model: Model, pool: Observations, choices: Choices, effort: float, prog
     return replace(sums, gram=sums.gram * rescale * rescale[:, None])
 
 
+def _allow_for_density(model: Model, trial: Trial, posterior: Posterior, ratio: float, effort: float) -> None:
+    """The rows are `ratio` times denser than the sample's. Once only noise parts close rows, the
+    error depends on how many a point averages, so a fixed count would waste the rest."""
+    x = trial.held.x[:SCORED_ROWS]
+    latent = posterior.marginals(x, posterior.correction.near(x))[1].mean()
+    if model.processes.from_first(trial.state.row_noise(trial.held).mean() - latent) > 0:
+        sizes = model.sizes
+        count = round(min(sizes.prediction_neighbors * ratio**DENSITY_POWER, DENSE_NEIGHBORS * effort**0.5))
+        model.sizes = sizes._replace(prediction_neighbors=max(count, sizes.prediction_neighbors))
+
+
 class _Search:
     """The model's sizes so far, with their posterior and its held-back score."""
 
     def __init__(self, model: Model, trial: Trial, effort: float, progress: Progress) -> None:
         self._model, self._trial, self._effort, self._progress = model, trial, effort, progress
         self._largest, self._least_gain = largest_choices(model.row_count, effort), WORTHWHILE / effort**0.5
-        self._widened = False
+        self._widened, self._large = False, model.row_count > LARGE_ROWS
+        self._least_gain *= LARGE_DATA_GAIN if self._large else 1
         self._refit()
 
     def _refit(self) -> None:
@@ -89,7 +114,7 @@ class _Search:
     def raise_rank(self, most: int) -> None:
         """Each try costs a pass, so it is made where landmarks already help and neighbours no longer do."""
         rank, neighbors, count = self._model.sizes
-        if neighbors and self._widened and self._effort <= 1:
+        if neighbors and self._widened and self._effort <= 1 and not self._large:
             return
         without = self._score(self._without_landmarks(count)) if neighbors else math.inf
         gain, most = without - self.score, min(most, self._largest.rank * (1 if neighbors else 2))

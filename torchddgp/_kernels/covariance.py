@@ -143,6 +143,10 @@ class Covariance:
         scale = self._own[1]
         return (scale[0] + scale[3] if self.nu == BLEND else scale).expand(points.shape[:-1])
 
+    def prior_at(self, x: Tensor) -> Tensor:
+        """The variances at points that are not embedded."""
+        return self.diagonal(self.embed(x) if self.nu is None else x)
+
     def _evaluate(self, *points: Tensor, diag: bool = False) -> Tensor:
         if points[0].ndim == 3 and len(points[0]) == 1 and not self.batched:  # A user's kernel may know no batches.
             return self._evaluate(*(part[0] for part in points), diag=diag)[None]

@@ -1,5 +1,6 @@
 """RBF and Matern kernels, evaluated in place and differentiated by hand."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 from .._compiled import loops
 from .._compiled.library import serves
 from .._compiled.loops import Radial
+from .._runtime import ordinary_tensors
 from .._selection.distances import squared_distances
 from .flexible import FlexibleMatern
 
@@ -48,12 +50,18 @@ def fused_values(kernel: Kernel) -> list[Tensor]:
 
 def radial(scale: Tensor, nu: float) -> Radial:
     """The kernel as the compiled loops take it."""
-    return Radial(scale if nu == BLEND else scale * scale.new_tensor(_COEFFICIENTS[nu]), nu == RBF)
+    return Radial(scale if nu == BLEND else scale * _coefficients(nu, scale.dtype, scale.device), nu == RBF)
 
 
 def fused_kernel(a: Tensor, b: Tensor | None, scale: Tensor, nu: float, direct: bool) -> Tensor:
     """... x m x n entries for stretched, centred points. `b=None` means `a` against itself."""
     return _Fused.apply(a, b, scale.to(a.dtype), nu, direct, torch.is_grad_enabled())
+
+
+@functools.cache
+def _coefficients(nu: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with ordinary_tensors():
+        return torch.tensor(_COEFFICIENTS[nu], dtype=dtype, device=device)
 
 
 def suits_loop(a: Tensor, b: Tensor) -> bool:

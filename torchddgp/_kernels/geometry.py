@@ -20,6 +20,7 @@ KNOT_LEVELS = (0, 0.01, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.99, 1)
 KNOT_ROWS = 2**13
 FULL_MAP_COLUMNS = 48  # With more, the map is the identity plus a matrix of `MAP_RANK`, so its cost stays linear.
 MAP_RANK = 16
+FEW_ROWS = 32  # Too few to repay calling a compiled loop.
 
 
 @pickled_by_name
@@ -31,19 +32,19 @@ class CoordinateMap(NamedTuple):
     knots: Tensor  # d x (p - 1)
     slopes: Tensor  # d x p
     intercepts: Tensor  # d x p
-    left: Tensor  # d x r
+    left: Tensor  # d x r; if r is 0, the whole map, d x d
     right: Tensor  # r x d
 
     def __call__(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
         given = (x - self.centre).div_(self.unit).reshape(-1, len(self.unit))
-        if serves(given, self.slopes) and not given.requires_grad:
+        if len(given) > FEW_ROWS and serves(given, self.slopes) and not given.requires_grad:
             warped = _CompiledWarp.apply(given, self.knots, self.slopes, self.intercepts)
         else:
             pieces = torch.searchsorted(self.knots.contiguous(), given.detach().T.contiguous())
             warped = torch.addcmul(self.intercepts.gather(1, pieces).T, self.slopes.gather(1, pieces).T, given)
         if len(self.right):
             return (torch.addmm(warped, warped @ self.left, self.right) * (self.unit * stretch)).view(x.shape)
-        return (warped @ ((identity_like(self.left) + self.left) * (self.unit * stretch))).view(x.shape)
+        return (warped @ (self.left * (self.unit * stretch))).view(x.shape)
 
 
 class _CompiledWarp(torch.autograd.Function):
@@ -106,7 +107,8 @@ class Geometry(nn.Module):
         below = places[:count, None] < places
         sides = below.to(slopes.dtype) - (places[:count, None] <= count // 2).to(slopes.dtype)
         intercepts = ((slopes[:, :-1] - slopes[:, 1:]) * self.knots) @ sides
-        return CoordinateMap(self.centre, self.unit, self.knots, slopes, intercepts, self.left, self.right)
+        left = self.left if len(self.right) else identity_like(self.left) + self.left
+        return CoordinateMap(self.centre, self.unit, self.knots, slopes, intercepts, left, self.right)
 
     def roughness(self) -> tuple[Tensor, Tensor]:
         """How far the warps, and the linear map, are from the identity: two sums of squares."""

@@ -40,7 +40,7 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def require_sound(result: Tensor, what: str) -> None:
-    if not result.isfinite().all():
+    if (result - result).any():  # Far fewer operations than `isfinite`.
         raise NumericalError(
             f"{what} is not finite: the kernel is not positive semi-definite on these points, "
             "or the kernel, the mean or the noise gives NaN or infinity"

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._likelihoods.named import Bernoulli, Categorical
 from .._likelihoods.observers import GRID, NODES, Observer
 from .._prediction.predictor import Latent
-from .._runtime import Random, row_chunks
+from .._runtime import Random, joined, row_chunks
 from .model import Model
 from .outputs import GroupedModel
 
@@ -25,13 +25,13 @@ class Query(NamedTuple):
 
 def latent_at(model: GroupedModel, query: Query, shown: bool = False) -> Latent:
     parts = [group.predictor().marginals(query.x, _known(group, query), shown) for group in model.groups]
-    return _adjusted(model, _joined(model, parts), query)
+    return _adjusted(model, _side_by_side(model, parts), query)
 
 
 def joint_at(model: GroupedModel, query: Query, shape: torch.Size) -> tuple[Latent, Callable[[], Tensor]]:
     """As `Predictor.joint`, with the marginals standing in `shape` too."""
     parts, makers = zip(*(group.predictor().joint(query.x, shape) for group in model.groups), strict=True)
-    latent = Latent(*(part.unflatten(0, shape) for part in _adjusted(model, _joined(model, parts), query)))
+    latent = Latent(*(part.unflatten(0, shape) for part in _adjusted(model, _side_by_side(model, parts), query)))
 
     def covariances() -> Tensor:
         joint = model.side_by_side([make() for make in makers], -3)
@@ -54,7 +54,7 @@ def left_out(model: GroupedModel, rows: Tensor | slice = slice(None), shown: boo
         both = predictor.left_out(counted[places[kept]], shown), predictor.marginals(absent.x, absent.known_noise)
         back = (~kept).byte().argsort(stable=True).argsort()
         parts.append(Latent(*(torch.cat(pair)[back] for pair in zip(*both, strict=True))))
-    return _adjusted(model, _joined(model, parts), Query(given.x, offset=given.offset))
+    return _adjusted(model, _side_by_side(model, parts), Query(given.x, offset=given.offset))
 
 
 def moments_of_y(model: GroupedModel, latent: Latent, noisy: bool) -> tuple[Tensor, Tensor]:
@@ -63,7 +63,7 @@ def moments_of_y(model: GroupedModel, latent: Latent, noisy: bool) -> tuple[Tens
     if (observer := _observer(model)) is not None and len(mean):
         parts = row_chunks(len(mean), 4 * NODES * observer.width, mean.device)
         found = [observer.moments(mean[part], variance[part, :1]) for part in parts]
-        mean, variance, noise = map(torch.cat, zip(*found, strict=True))
+        mean, variance, noise = joined(found)
     return mean, variance + noise if noisy else variance
 
 
@@ -85,7 +85,7 @@ def draws_at(model: GroupedModel, query: Query, count: int, noisy: bool, random:
     draws = [
         group.predictor().draws(query.x, part, count, random) for group, part in zip(model.groups, parts, strict=True)
     ]
-    result, plain = model.side_by_side(draws), _joined(model, parts)
+    result, plain = model.side_by_side(draws), _side_by_side(model, parts)
     latent, observer = _adjusted(model, plain, query), _observer(model)
     result += latent.mean - plain.mean
     if query.doubt is not None or (noisy and observer is None):
@@ -105,8 +105,8 @@ def _known(group: Model, query: Query) -> Tensor | None:
     return known if known is None or known.ndim == 1 else known[:, group.outputs[0]]
 
 
-def _joined(model: GroupedModel, parts: Sequence[Latent]) -> Latent:
-    return Latent(*map(model.side_by_side, zip(*parts, strict=True)))
+def _side_by_side(model: GroupedModel, parts: Sequence[Latent]) -> Latent:
+    return parts[0] if len(parts) == 1 else Latent(*map(model.side_by_side, zip(*parts, strict=True)))
 
 
 def _adjusted(model: GroupedModel, latent: Latent, query: Query) -> Latent:

@@ -12,6 +12,10 @@ EXACT_SITE_ROWS = 800  # The same for sites, which take a factorization for each
 SITE_FACTOR = 2  # Sites are noisy, so they take this many times the prediction neighbours.
 FIRST_NEIGHBORS = 16
 PREDICTION_FACTOR = 3  # A test point is conditioned only once, so it can afford more neighbours than a training row.
+MOST_PREDICTION_NEIGHBORS = 256  # A test point then takes about a millisecond.
+MOST_RANK = 1024
+LARGE_DATA_RANK = 256
+RANK_BUDGET = 2**28  # Rows times rank.
 FIRST_RANK = {"low_rank": 512, "neighbors": 128, "exact": 16}
 
 
@@ -82,7 +86,7 @@ def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
 
 
 def largest_choices(rows: int, effort: float) -> Choices:
-    """The budget. Larger data get smaller sizes, so that the wait stays in proportion."""
-    rank = min(1024, max(128, 2**28 // rows)) * effort**0.5
-    neighbors = (256 if rows <= 2**18 else 128 if rows <= 2**21 else 64) * effort**0.5
+    """The budget. The rank costs a pass over all rows, so it gives way on large data; the neighbours do not."""
+    rank = min(MOST_RANK, max(LARGE_DATA_RANK, RANK_BUDGET // rows)) * effort**0.5
+    neighbors = MOST_PREDICTION_NEIGHBORS * effort**0.5
     return Choices(max(16, 2 ** (int(rank).bit_length() - 1)), 0, min(int(neighbors), rows // 2))

@@ -55,6 +55,10 @@ class Correction(ABC):
     def joint(self, x: Tensor) -> Tensor:
         """From b x q x d points to b x q x q."""
 
+    def sharing_order(self, x: Tensor) -> Tensor | None:
+        """An order of the points in which each chunk shares its neighbours, if that saves work."""
+        return None
+
     def locate(self, rows: Observations) -> Tensor:
         """For some of the training `rows`: the neighbours of each, and last its own place."""
         return torch.zeros(len(rows), 0, dtype=torch.long, device=rows.x.device)

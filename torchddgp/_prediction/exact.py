@@ -16,7 +16,7 @@ from .._data.processes import Processes
 from .._errors import warn_accuracy
 from .._kernels.covariance import Covariance
 from .._linalg.factor import NUGGET, cholesky, effective_noise, require_sound, solve_lower, solve_transposed
-from .._runtime import fits_in_memory, require_memory, row_chunks
+from .._runtime import fits_in_memory, joined, require_memory, row_chunks
 from .predictor import build_predictor
 from .solver import KernelSystem
 
@@ -102,7 +102,7 @@ def factorized_predictions(
     if predict is None or (strict and share < WORTH_COMPRESSING):
         return gp.exactly(points)
     parts = [predict(points[part]) for part in row_chunks(len(points), most // 4, x.device)]
-    mean, variance, certified = map(torch.cat, zip(*parts, strict=True))
+    mean, variance, certified = joined(parts)
     if strict:
         if not certified.all():
             mean[~certified], variance[~certified] = gp.exactly(points[~certified])

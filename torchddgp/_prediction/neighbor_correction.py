@@ -20,7 +20,7 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._kernels.covariance import Covariance
 from .._linalg.factor import effective_noise
-from .._runtime import require_memory, row_chunks
+from .._runtime import joined, require_memory, row_chunks
 from .._selection.cells import CELL_ROWS, split_evenly
 from .._selection.neighbors import EXHAUSTIVE_ROWS, Search, search_among
 from .corrections import Correction, ExactCorrection, LeftOut, NoCorrection, identities, place_of_own_row
@@ -82,14 +82,20 @@ class NeighborCorrection(Correction):
         """The features that each row of a set still needs."""
         return len(self.features.points) if self._table is None else 0
 
+    def sharing_order(self, x: Tensor) -> Tensor | None:
+        if self._table is not None or len(x) <= CELL_ROWS:
+            return None
+        order = split_evenly(self.covariance.coordinates(x), CELL_ROWS).flatten()
+        return order[order < len(x)]
+
     def locate(self, rows: Observations) -> Tensor:
         sets = self.search(self.covariance.coordinates(rows.x), self.reach.count + 1)
         place = place_of_own_row(identities(rows), self._identities[sets])[:, None]
         return torch.cat([sets.scatter(1, place, sets[:, -1:])[:, :-1], sets.gather(1, place)], 1).int()
 
     def left_out(self, x: Tensor, residual: Tensor, noise: Tensor, places: Tensor) -> LeftOut:
-        own, (vectors, unexplained, _) = places[:, -1], self._condition(x, places[:, :-1])
-        residual, prior = self._rows[1][own], self.covariance.diagonal(self.covariance.embed(x))
+        own, (vectors, unexplained, _) = places[:, -1], self._condition(self.covariance.embed(x), places[:, :-1])
+        residual, prior = self._rows[1][own], self.covariance.prior_at(x)
         noise = effective_noise(self._rows[2][own], prior)
         return LeftOut(vectors + pad(residual, (len(self.features.points), 0)), unexplained + noise, residual, noise)
 
@@ -124,13 +130,20 @@ class NeighborCorrection(Correction):
         features = vectors[:, : len(self.features.points)].unflatten(0, x.shape[:2])
         return joint - features @ features.mT
 
-    def neighbors_of(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def neighbors_of(self, x: Tensor, embedded: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
         """Which points, and their neighbours: for those among the rows, and for those in gaps, if there are any."""
-        queries, points = self.covariance.coordinates(x), torch.arange(len(x), device=x.device)
+        same = self.covariance.nu is not None  # Embedded points are then the search's coordinates.
+        queries = embedded.detach() if same and embedded is not None else self.covariance.coordinates(x)
+        points = torch.arange(len(x), device=x.device)
         sets = self.search(queries, self.reach.count)
         if self.reach.gap == math.inf:
             return [(points, sets)]
-        far = (queries - self.covariance.coordinates(self.rows.x, sets[:, 0])).norm(dim=1) > self.reach.gap
+        nearest = (
+            self._table.points[sets[:, 0]]
+            if same and self._table
+            else self.covariance.coordinates(self.rows.x, sets[:, 0])
+        )
+        far = torch.linalg.vector_norm(queries - nearest, dim=1) > self.reach.gap
         if not far.any():
             return [(points, sets)]
         groups = [
@@ -141,28 +154,29 @@ class NeighborCorrection(Correction):
 
     def _condition_all(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Vectors, variances, weights and neighbours. Narrow sets are padded with zero weights."""
-        groups = self.neighbors_of(x)
+        embedded = self.covariance.embed(x)
+        groups = self.neighbors_of(x, embedded)
         if len(groups) == 1:
-            return *self._condition(x, groups[0][1]), groups[0][1]
+            return *self._condition(embedded, groups[0][1]), groups[0][1]
         parts, widest = [], max(sets.shape[1] for _, sets in groups)
         for points, sets in groups:
-            vectors, variances, weights = self._condition(x[points], sets)
+            vectors, variances, weights = self._condition(embedded[points], sets)
             parts.append((vectors, variances, *(pad(part, (0, widest - sets.shape[1])) for part in (weights, sets))))
         back = torch.cat([points for points, _ in groups]).argsort()
         vectors, variances, weights, sets = (torch.cat(pair)[back] for pair in zip(*parts, strict=True))
         return vectors, variances, weights, sets
 
-    def _condition(self, x: Tensor, sets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _condition(self, embedded: Tensor, sets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rank, results = len(self.features.points), []
-        for group in row_chunks(len(x), sets.shape[1] * rank // (32 if self._table is None else 512), x.device):
+        for group in row_chunks(len(sets), sets.shape[1] * rank // (512 if self._table else 128), sets.device):
             table, places = self.embedded(sets[group])
-            points = self.covariance.embed(x[group])
+            points = embedded[group]
             vectors = self.features(
                 self.covariance, points, points.new_zeros(len(points), table.vectors.shape[1] - rank)
             )
             new = EmbeddedRows(points, vectors, points.new_zeros(len(points)))
             results.append(condition_new(self.covariance, table, new, places, rank))
-        vectors, variances, weights = (torch.cat(parts) for parts in zip(*results, strict=True))
+        vectors, variances, weights = joined(results)
         return vectors, variances, weights
 
 
@@ -208,11 +222,3 @@ def gap_distance(covariance: Covariance, rows: Observations, search: Search | No
         # The margin keeps a grid's own spacing from falling on the threshold.
         distance = 1.01 * float((points - eighth).norm(dim=1).quantile(0.9))
     return max(processes.gather(distance))
-
-
-def nearby_order(covariance: Covariance, x: Tensor, rank: int) -> Tensor:
-    """An order of the training rows in which a chunk shares its neighbours, if their features are not kept."""
-    if len(x) * rank <= KEPT_FEATURES:
-        return torch.arange(len(x), device=x.device)
-    order = split_evenly(covariance.coordinates(x), CELL_ROWS).flatten()
-    return order[order < len(x)]

@@ -11,7 +11,7 @@ from .._data.observations import Observations
 from .._errors import NumericalError
 from .._linalg.autograd import is_recorded
 from .._linalg.factor import NUGGET, effective_noise, identity_like, require_sound, solve_lower, solve_transposed
-from .._runtime import full_precision, require_memory, row_chunks
+from .._runtime import full_precision, joined, require_memory, row_chunks
 from .._workarounds import small_operations
 from .corrections import Correction
 from .sharded_correction import ShardedCorrection
@@ -45,7 +45,8 @@ class Posterior:
             return self._readout[:0], self._readout[:0, 0]
         with small_operations(correction.is_compiled and not is_recorded(x)):
             parts = [self._predict(x[rows], correction)[:2] for rows in self.chunks(x)]
-        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+        mean, variance = joined(parts)
+        return mean, variance
 
     def left_out(
         self, rows: Observations, residual: Tensor, noise: Tensor, correction: Correction, places: Tensor | None = None
@@ -54,7 +55,7 @@ class Posterior:
 
         A row is taken as the last in the order, so that its own term can be taken out of the sums.
         """
-        prior = correction.covariance.diagonal(correction.covariance.embed(rows.x))
+        prior = correction.covariance.prior_at(rows.x)
         noise = effective_noise(noise, prior)
         with small_operations(correction.is_compiled):
             own = correction.left_out(rows.x, residual, noise, correction.locate(rows) if places is None else places)
@@ -76,22 +77,22 @@ class Posterior:
             return self._root.new_empty(*x.shape[:-1], count)
         batches = x.reshape(-1, *x.shape[-2:])
         parts = self._predict(batches.flatten(0, 1), correction)[1:]
-        variance, spread, shrink = (part.unflatten(0, batches.shape[:2]) for part in parts)
+        variance, spread, unbounded = (part.unflatten(0, batches.shape[:2]) for part in parts)
+        wider = unbounded > variance
+        shrink = torch.where(wider, variance / torch.where(wider, unbounded, 1), 1).sqrt()
         joint = torch.baddbmm(correction.joint(batches), spread, spread.mT) * shrink[:, None] * shrink[..., None]
         return ((joint + joint.mT) / 2).diagonal_scatter(variance, 0, 1, 2).view(*x.shape[:-1], count)
 
     def _predict(self, x: Tensor, correction: Correction) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         vectors, unexplained = correction.marginal(x)
         spread = self.spread(vectors)
-        prior = correction.covariance.diagonal(correction.covariance.embed(x))
+        prior = correction.covariance.prior_at(x)
         variance = unexplained + spread.square().sum(1)
-        require_sound(variance, "a predicted variance")
-        if (unexplained < -ROUNDING * prior).any():
+        if not (unexplained >= -ROUNDING * prior).all():
+            require_sound(variance, "a predicted variance")
             raise NumericalError("a predicted variance is negative: the kernel is not positive semi-definite")
         # An approximate posterior can be a little wider than the prior at the data's edge; the true one never is.
-        wider = variance > prior
-        shrink = torch.where(wider, prior / torch.where(wider, variance, 1), 1).sqrt()
-        return vectors @ self._readout, torch.minimum(variance, prior).clamp_min(0), spread, shrink
+        return vectors @ self._readout, torch.minimum(variance, prior).clamp_min(0), spread, variance
 
 
 def with_repeats(

@@ -1,7 +1,8 @@
 """From rows to predictions in the user's units, on one process or many."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from .._data.observations import Observations
 from .._data.processes import Processes
 from .._linalg.factor import effective_noise, require_sound
 from .._progress import Progress
-from .._runtime import Random, row_chunks
+from .._runtime import Random, joined, ordinary_tensors, row_chunks
 from .._selection.neighbors import search_among
 from .corrections import Correction, ExactCorrection
 from .local_scale import LocalScale
-from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance, nearby_order
+from .neighbor_correction import GAP_NEIGHBORS, NeighborCorrection, Reach, correction_for, gap_distance
 from .posterior import Posterior
 from .sampling import deviations
 from .sharded_correction import ShardedCorrection
@@ -50,13 +51,16 @@ class Predictor:
 
     def marginals(self, x: Tensor, known: Tensor | None = None, shown: bool = False) -> Latent:
         """`known` is the points' own known noise, in place of the training rows' average."""
+        order = self._sharing_order(x)
+        if order is not None:
+            x, known = x[order], None if known is None else known[order]
         parts = [
             self._in_units(
                 x[rows], *self.posterior.marginals(x[rows], correction), None if known is None else known[rows]
             )
             for rows, correction in self._turns(x, shown)
         ]
-        return parts[0] if len(parts) == 1 else Latent(*map(torch.cat, zip(*parts, strict=True)))
+        return _in_given_order(parts, order)
 
     def joint(self, x: Tensor, shape: torch.Size) -> tuple[Latent, Callable[[], Tensor]]:
         """For points that stand in `shape` (... x q); and how to get each output's covariance, ... x t x q x q."""
@@ -81,8 +85,8 @@ class Predictor:
     @torch.no_grad()
     def left_out(self, rows: Observations, shown: bool = False) -> Latent:
         """At training `rows`, each given all the others."""
-        order = nearby_order(self.state.covariance, rows.x, len(self.posterior.features.points))
-        rows, parts = rows[order], []
+        order = self._sharing_order(rows.x)
+        rows, parts = rows if order is None else rows[order], []
         for turn, correction in self._turns(rows.x, shown):
             for part in self.posterior.chunks(rows.x[turn]):
                 some = rows[turn][part]
@@ -92,8 +96,7 @@ class Predictor:
                 parts.append(self._in_units(some.x, *moments, some.known_noise, left_out=True))
         if not parts:
             return Latent(*[self.state.scales.expand(0, -1)] * 4)
-        back = order.argsort()
-        return Latent(*(torch.cat(pieces)[back] for pieces in zip(*parts, strict=True)))
+        return _in_given_order(parts, order)
 
     @torch.no_grad()
     def updated(self, rows: Observations) -> "Predictor":
@@ -102,6 +105,15 @@ class Predictor:
         sums = old.sums + total_sums(self.state, old.features, rows, None, self.processes)
         known_noise = self.known_noise + _total_known_noise(rows, self.processes)
         return replace(self, posterior=Posterior(old.features, sums, old.correction), known_noise=known_noise)
+
+    @functools.cached_property
+    def _usual_noise(self) -> Tensor:
+        with ordinary_tensors():
+            return self.state.noise + self.known_noise / self.posterior.sums.row_count
+
+    def _sharing_order(self, x: Tensor) -> Tensor | None:
+        correction = self.posterior.correction
+        return correction.sharing_order(x) if isinstance(correction, Correction) else None
 
     def _turns(self, x: Tensor, shown: bool) -> Iterator[tuple[slice, Correction]]:
         """Fetching neighbours is collective, so every process takes as many turns as the busiest."""
@@ -119,16 +131,21 @@ class Predictor:
         if not len(x):
             return Latent(mean, mean, mean, mean)
         require_sound(mean, "a predicted mean")
-        points = state.covariance.embed(x)
-        prior, variance = state.covariance.diagonal(points)[:, None], variance[:, None]
-        known = self.known_noise / self.posterior.sums.row_count if known is None else known[:, None]
-        noise, factor = effective_noise(state.noise + known, prior), torch.ones_like(mean)
+        prior, variance = state.covariance.prior_at(x)[:, None], variance[:, None]
+        noise = effective_noise(self._usual_noise if known is None else state.noise + known[:, None], prior)
+        scales = state.scales
         if self.local_scale is not None:
-            local = self.local_scale(points, left_out)
+            local = self.local_scale(state.covariance.embed(x), left_out)
             # The function is never less certain than its prior.
-            noise, factor = noise * local, torch.minimum(local, prior / variance.clamp_min(1e-100))
-        squares = state.scales.square()
-        return Latent(mean, variance * factor * squares, noise * squares, factor.sqrt() * state.scales)
+            factor = torch.minimum(local, prior / variance.clamp_min(1e-100))
+            return Latent(mean, variance * factor * scales**2, noise * local * scales**2, factor.sqrt() * scales)
+        squares = scales * scales
+        return Latent(mean, variance * squares, noise * squares, scales.expand_as(mean))
+
+
+def _in_given_order(parts: Sequence[Latent], order: Tensor | None) -> Latent:
+    back = slice(None) if order is None else order.argsort()
+    return Latent(*(whole if order is None else whole[back] for whole in joined(parts)))
 
 
 @torch.no_grad()

@@ -21,10 +21,10 @@ from .._errors import warn_accuracy
 from .._likelihoods.observers import NODES, Observer, Tilted
 from .._linalg.factor import LEAST_NOISE, require_sound
 from .._progress import LOGGER, Progress
-from .._runtime import Random, row_chunks
+from .._runtime import Random, joined, row_chunks
 from .._workarounds import small_operations
 from .corrections import Correction
-from .neighbor_correction import NeighborCorrection, Reach, correction_for, nearby_order
+from .neighbor_correction import NeighborCorrection, Reach, correction_for
 from .posterior import Posterior, with_repeats
 from .predictor import Latent, neighbor_sets_for, posterior_sums
 
@@ -68,7 +68,7 @@ def tilt(observer: Observer, rows: Observations, mean: Tensor, variance: Tensor,
     for part in row_chunks(len(rows), 4 * NODES * observer.width, mean.device):
         y, centre, spread, *near = (column[part] for column in columns)
         parts.append(observer.tilted(y, centre, spread, (near[0], near[1])))
-    return Tilted(*map(torch.cat, zip(*parts, strict=True)))
+    return Tilted(*joined(parts))
 
 
 class Propagation:
@@ -92,7 +92,7 @@ class Propagation:
         self._weights = (
             self._x.new_ones(len(rows), 1).double() if rows.counts is None else rows.counts.double()[:, None]
         )
-        self._prior = state.covariance.diagonal(state.covariance.embed(self._x))[self._group, None]
+        self._prior = state.covariance.prior_at(self._x)[self._group, None]
 
     @torch.no_grad()
     def cavities(self, sites: Sites) -> tuple[Tensor, Tensor]:
@@ -147,7 +147,8 @@ class Propagation:
             return self._correction
         correction = self._correction = correction_for(self.state, self._features, rows, self._reach)
         if not self._places:
-            order = nearby_order(self.state.covariance, rows.x, len(self._features.points))
+            order = correction.sharing_order(rows.x)
+            order = torch.arange(len(rows), device=rows.x.device) if order is None else order
             parts = [order[part] for part in row_chunks(len(rows), len(self._features.points) // 4, order.device)]
             self._places = [(part, correction.locate(rows[part])) for part in parts]
             self._sets = neighbor_sets_for(self._plan, rows, correction, self.state, self._features)

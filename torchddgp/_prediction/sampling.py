@@ -55,7 +55,7 @@ def _sequential(
     covariance, features, order = state.covariance, posterior.features, random.permutation(len(x))
     x, shared = x[order].double(), random.normal(len(features.points), count)
     earlier = padded_earlier_neighbors(covariance.coordinates(x), min(EARLIER_POINTS, len(x)))
-    everywhere, noise = x, POINT_NOISE * covariance.diagonal(covariance.embed(x))
+    everywhere, noise = x, POINT_NOISE * covariance.prior_at(x)
     if isinstance(correction, NeighborCorrection):
         everywhere = torch.cat([x, correction.rows.x.double()])
         noise = torch.cat([noise, state.row_noise(correction.rows)])

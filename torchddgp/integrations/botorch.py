@@ -126,8 +126,11 @@ class SparseGPModel(GPyTorchModel, GP):
                 getattr(self, name).eval()
         return self
 
-    def eval(self) -> Self:
-        return self.train(False)
+    def _set_transformed_inputs(self) -> None:
+        """BoTorch's hook, as is the next."""
+
+    def _revert_to_original_inputs(self) -> None:
+        pass
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         if self.training:

@@ -99,7 +99,7 @@ class KernelOperator(LinearOperator):
     def _diagonal(self) -> Tensor:
         if self._form == "nystrom" or not torch.equal(self.x1, self.x2):
             return self.formed().diagonal()
-        return (self.scale * self.covariance.diagonal(self.covariance.embed(self.x1))).to(self.dtype)
+        return (self.scale * self.covariance.prior_at(self.x1)).to(self.dtype)
 
     def _transpose_nonbatch(self) -> "KernelOperator":
         return KernelOperator(self.x2, self.x1, **self._kwargs)

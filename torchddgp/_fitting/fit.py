@@ -72,6 +72,8 @@ def _fit_kernel(
             fitter.start()
         fitter.refine()
         progress.stage("hyperparameters")
+        if not begun:
+            fitter.try_identifiers()
         fitter.finish()
         progress.stage("geometry")
         errors = (

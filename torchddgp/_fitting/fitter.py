@@ -30,6 +30,7 @@ from .settings import (
     CONSTANT_MARGIN,
     COPY_RESOLUTION,
     COPY_SPACING,
+    IDENTIFIER_GAIN,
     LANDMARK_CANDIDATES,
     LANDMARK_EVALUATIONS,
     LARGE_SCALE,
@@ -45,7 +46,7 @@ from .settings import (
     STILL_FALLING,
     TOLERANCE,
 )
-from .starts import promising_starts
+from .starts import HOPELESS, identifier_starts, promising_starts
 
 Loss = Callable[[], Tensor]
 
@@ -97,6 +98,23 @@ class Fitter:
 
     def refine(self) -> None:
         self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
+
+    def try_identifiers(self) -> None:
+        starts = identifier_starts(self._model, self._free, self.rows) if self._neighbors else []
+        if not starts:
+            return
+        present, stage = self._free.read(), self._schedule.first
+        best = self._descend(self._free, LBFGS(present), stage).loss - IDENTIFIER_GAIN
+        for point in starts:
+            self._free.write(point)
+            optimizer = LBFGS(point)
+            # The gain shows only once the neighbours have been found again.
+            promising = self._descend(self._free, optimizer, stage).loss < best + HOPELESS
+            if promising and (loss := self._descend(self._free, optimizer, stage).loss) < best:
+                best, self._optimizer = loss, optimizer
+        self._free.write(self._optimizer.point)
+        if not self._optimizer.point.equal(present):
+            self.refine()
 
     def step(self) -> None:
         """One round of the last stage, from values that are nearly right."""

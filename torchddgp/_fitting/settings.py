@@ -12,6 +12,7 @@ COPY_SPACING = 0.05  # if they are also this share of the spacing that a line of
 TOLERANCE = 1e-3
 SECOND_STAGE_SETTLED = 4 * TOLERANCE  # A larger gain means that the metric has moved, and the neighbours with it.
 LAST_STAGE_SETTLED = 15 * TOLERANCE  # The same for the last stage, whose repeats are dear.
+IDENTIFIER_GAIN = 0.08  # Beyond what another round would gain by chance.
 STAGE_REPEATS = 4
 STILL_FALLING = 20 * TOLERANCE  # Worth a warning.
 LANDMARK_EVALUATIONS = 60

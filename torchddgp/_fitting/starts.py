@@ -15,13 +15,16 @@ from .._model.defaults import is_default
 from .._model.likelihoods import noise_model
 from .._model.model import Model
 from .parameters import FreeParameters, propose
-from .settings import LEAST_ROWS_TO_JUDGE
+from .settings import LARGE_ROWS, LEAST_ROWS_TO_JUDGE
 
 NOISE_SHARES = (0.6, 0.03)
 LADDER_STEP = 4.0
 FILLED_DIMENSIONS = 4  # Data seldom fill more.
 MOST_LEADERS = 4
 FOLLOWER_SHARE = 0.003
+FEWEST_NAMES = 8
+ROWS_FOR_EACH_NAME = 256  # Enough to learn a function of the other columns for each.
+MOST_IDENTIFIERS = 4
 HOPELESS = 0.25  # A long start this many nats a row behind the best is not worth following.
 
 Scored = tuple[float, Tensor]
@@ -73,6 +76,29 @@ def promising_starts(
     long = min(tried[: 2 * len(NOISE_SHARES)], key=lambda entry: entry[0])
     both = best is not present and best[0] < long[0] < best[0] + HOPELESS
     return [*[long[1]] * both, best[1], *leading]
+
+
+@torch.no_grad()
+def identifier_starts(model: Model, free: FreeParameters, rows: Observations) -> list[Tensor]:
+    """The present values, with one column so short that each of its values stands alone.
+
+    A number may be a name in disguise, as a distance names a route. No gradient leads there from a long lengthscale.
+    """
+    base = unscaled(model.kernel)
+    if len(rows) < LARGE_ROWS or not model.keeps_units or not is_default(base, "lengthscale"):
+        return []
+    present, lengthscale, starts = free.read(), base.lengthscale.clone(), []
+    levels = [column.unique() for column in rows.x[:LARGE_ROWS].T]
+    for column in sorted(range(len(levels)), key=lambda column: -len(levels[column])):
+        if not FEWEST_NAMES <= len(levels[column]) <= len(rows) / ROWS_FOR_EACH_NAME:
+            continue
+        short = lengthscale.clone()
+        short[0, column] = levels[column].diff().median() / 2
+        if short[0, column] * LADDER_STEP < lengthscale[0, column]:
+            propose(base, "lengthscale", short)
+            starts.append(free.read())
+    free.write(present)
+    return starts[:MOST_IDENTIFIERS]
 
 
 def _kernels_to_scale(model: Model) -> list[tuple[Kernel, Tensor]]:

@@ -21,7 +21,7 @@ from .calibration import scale_variances
 from .error_training import LocalErrors, train_geometry, train_smoothness
 from .fitter import Fitter
 from .parameters import propose
-from .settings import LEAST_ROWS_TO_GROW, NEAR_FLOOR, NEGLIGIBLE
+from .settings import LEAST_ROWS_TO_GROW, LEAST_SMOOTHNESS_GAIN, NEAR_FLOOR, NEGLIGIBLE
 from .trial import Errors, gains, kept_count, pays, quick_errors, with_gaps_held_back
 
 
@@ -102,7 +102,7 @@ def try_smoothness(model: Model, rows: Observations, old: Errors | None, effort:
             [[round(float(part.mean()), 3) for part in gains(*pair)] for pair in zip(news, olds, strict=True)],
         )
         scale_variances(model, float(news[0].z_squares.mean()))
-        keep(pays(news, olds))
+        keep(pays(news, olds, LEAST_SMOOTHNESS_GAIN))
 
 
 def _is_negligible(errors: Errors, model: Model) -> bool:

@@ -53,6 +53,7 @@ FEWEST_CELLS = 60
 # Additions to the default model. Gains are in nats a row, or about that share of the RMSE.
 LEAST_ROWS_TO_GROW = 100
 LEAST_GAIN = 0.01
+LEAST_SMOOTHNESS_GAIN = 0.005  # It has few parameters, and adds little to the cost.
 DENSITY_WEIGHT = 0.3  # Beside the error's: local variances will mend the density, and nothing mends the error.
 ADDITION_EVIDENCE = 1.0  # Standard errors.
 LEAST_GAIN_ALONE = (

@@ -33,7 +33,7 @@ $(BIN)/python:
 
 EXTRA_demo := plot
 EXTRA_dev := dev
-EXTRA_docs := docs,sklearn
+EXTRA_docs := docs,sklearn,plot
 
 .venv/.demo .venv/.dev .venv/.docs: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q torch==2.13.0 -e ".[$(EXTRA_$*)]"

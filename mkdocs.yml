@@ -2,6 +2,9 @@ site_name: torchddgp
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Tutorials: tutorials.md
+  - Tables, and looking inside: tables.md
+  - Classes, counts, heavy tails: likelihoods.md
   - How it works: method.md
   - Choosing options: options.md
   - GPyTorch, scikit-learn, BoTorch: integrations.md

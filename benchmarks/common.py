@@ -75,6 +75,14 @@ def scores(mean, variance, y):
     return squares.mean().sqrt().item(), density.item(), (squares <= 1.96**2 * variance).double().mean().item()
 
 
+def crps(mean, variance, y):
+    """The continuous ranked probability score of normal forecasts."""
+    deviation = variance.detach().double().sqrt()
+    z = (y - mean.detach().double()) / deviation
+    density = (-z.square() / 2).exp() / (2 * math.pi) ** 0.5
+    return (deviation * (z * torch.erf(z / 2**0.5) + 2 * density - math.pi**-0.5)).mean().item()
+
+
 def timed(work, runs=1):
     """The shortest time of `runs`, and the last result."""
     best = math.inf
@@ -98,7 +106,8 @@ def _answer(pipe, function, arguments):
 
 def in_new_process(function, *arguments, limit=None):
     """The result, or None if the process dies or passes `limit` seconds. Peak memory is then the function's own."""
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchddgp"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_answer, args=(sender, function, arguments))
     process.start()
@@ -116,7 +125,12 @@ def in_new_process(function, *arguments, limit=None):
 
 
 def row(*cells):
-    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{cell:.3g}" if isinstance(cell, float) else "" if cell is None else str(cell) for cell in cells),
+        "|",
+        flush=True,
+    )
 
 
 def matern(columns):

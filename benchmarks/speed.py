@@ -93,27 +93,6 @@ def compression(arguments):
     draw(arguments.out / "compression.png", panels, 2, "seconds (ranks 25, 100, 300)", "relative error", log_x=True)
 
 
-def exact_prediction(arguments):
-    """`predict_compressed` and `fast_pred_var`, from 3,000 rows to 100,000 points, against the exact answer."""
-    torch.manual_seed(0)
-    for columns, lengthscale in ((2, 0.3), (8, 1.0)):
-        x, x_new = (torch.rand(rows, columns).double().to(arguments.device) for rows in (3000, 100_000))
-        y = torch.sin(6 * x[:, 0]) + 0.1 * torch.randn_like(x[:, 0])
-        model = PlainGP(x, y, lambda _: gpytorch.kernels.RBFKernel()).double()
-        model.kernel.lengthscale, model.likelihood.noise = lengthscale, 0.01
-        with gpytorch.settings.max_cholesky_size(3001):
-            exact = predict(model, x_new[:1000])
-        seconds, (mean, variance) = timed(
-            lambda model=model, x_new=x_new: dd.predict_compressed(model, x_new, tol=1e-4)
-        )
-        results = {"predict_compressed": (seconds, (mean, variance + 0.01))}
-        with gpytorch.settings.fast_pred_var():
-            results["fast_pred_var"] = timed(lambda model=model, x_new=x_new: predict(model.train(), x_new))
-        for name, (seconds, parts) in results.items():
-            errors = ((part[:1000] - truth).abs().max().item() for part, truth in zip(parts, exact, strict=True))
-            row(f"d = {columns}", name, f"{seconds:.1f} s", *errors)
-
-
 def forms(arguments):
     for name in ("pol", "elevators"):
         x, y, x_test, y_test = regression_set(arguments, name)
@@ -137,5 +116,5 @@ def landmarks(arguments):
 
 
 if __name__ == "__main__":
-    parts = (step, fps, decomposition, compression, exact_prediction, forms, landmarks)
+    parts = (step, fps, decomposition, compression, forms, landmarks)
     run_parts(__doc__, {part.__name__: part for part in parts})

@@ -9,6 +9,8 @@ from matplotlib import cbook
 
 import torchddgp as dd
 
+HOLE_RADIUS = 26
+
 
 def main(picture="terrain.png", stride=1):
     elevation = torch.tensor(cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][::stride, ::stride]).float()
@@ -17,14 +19,14 @@ def main(picture="terrain.png", stride=1):
     # Hold out a tenth at random, and three round holes.
     generator = torch.Generator().manual_seed(0)
     holes = torch.tensor([[90.0, 110], [240, 180], [150, 310]]) / stride
-    test = (torch.rand(len(x), generator=generator) < 0.1) | (torch.cdist(x, holes).amin(1) < 16 / stride)
+    test = (torch.rand(len(x), generator=generator) < 0.1) | (torch.cdist(x, holes).amin(1) < HOLE_RADIUS / stride)
 
     start = time.perf_counter()
     gp = dd.SparseGP(x[~test], y[~test]).fit()
     mean, variance = gp.predict(x[test])
     seconds = time.perf_counter() - start
 
-    error, in_hole = mean - y[test], torch.cdist(x[test], holes).amin(1) < 16 / stride
+    error, in_hole = mean - y[test], torch.cdist(x[test], holes).amin(1) < HOLE_RADIUS / stride
     print(
         f"Fitted {int((~test).sum()):,} elevations and predicted {int(test.sum()):,} in {seconds:.0f} s: {gp.choices}"
     )
@@ -32,13 +34,14 @@ def main(picture="terrain.png", stride=1):
         covered = (error.abs() <= 1.96 * variance.sqrt())[part].float().mean()
         print(f"  {name}: RMSE {error[part].square().mean().sqrt():.1f} m, 95% intervals cover {covered:.1%}")
     report_compression(gp.kernel, x[~test], x[test], generator)
-    draw(elevation, test, mean, variance.sqrt(), gp.landmarks, picture)
+    deviation = gp.predict(x)[1].sqrt()
+    draw(elevation, test, mean, deviation, gp.sample(x[test], 1, seed=0)[0], picture)
     print(f"Saved {picture}")
 
 
 @torch.no_grad()
 def report_compression(kernel, x, x_test, generator):
-    factors = dd.compress(kernel, x, x_test, rank=600)
+    factors = dd.compress(kernel, x, x_test, rank=300)
     rows, columns = (torch.randint(len(points), (1000,), generator=generator) for points in (x, x_test))
     exact = kernel(x[rows].double(), x_test[columns].double()).to_dense()
     error = (factors.left[rows] @ factors.right[:, columns] - exact).norm() / exact.norm()
@@ -49,23 +52,21 @@ def report_compression(kernel, x, x_test, generator):
     )
 
 
-def draw(elevation, test, mean, deviation, landmarks, picture):
-    def filled(background, values):
-        return background.flatten().masked_scatter(test, values).view_as(elevation)
+def draw(elevation, test, mean, deviation, sample, picture):
+    def filled(values):
+        return elevation.flatten().masked_scatter(test, values).view_as(elevation)
 
     heights = {"cmap": "terrain", "vmin": elevation.min().item(), "vmax": elevation.max().item()}
-    blank = torch.full_like(elevation, torch.nan)
     panels = [
-        ("Truth (m)", elevation, heights),
-        ("Training data and landmarks", filled(elevation, torch.full_like(mean, torch.nan)), heights),
-        ("Predicted mean, filled in (m)", filled(elevation, mean), heights),
-        ("Predicted standard deviation (m)", filled(blank, deviation), {"cmap": "magma_r", "norm": "log"}),
+        ("Training data (m)", filled(torch.full_like(mean, torch.nan)), heights),
+        ("Predicted mean", filled(mean), heights),
+        ("One posterior draw", filled(sample), heights),
+        ("Predicted standard deviation (m)", deviation.view_as(elevation), {"cmap": "magma", "norm": "log"}),
     ]
     figure, axes = plt.subplots(1, 4, figsize=(15, 3.3), layout="constrained")
     for axis, (title, image, style) in zip(axes, panels, strict=True):
-        figure.colorbar(axis.imshow(image.numpy(), interpolation="nearest", **style), shrink=0.85)
+        figure.colorbar(axis.imshow(image.numpy(), interpolation="nearest", **style), shrink=0.85, format="%g")
         axis.set(title=title, xticks=[], yticks=[])
-    axes[1].scatter(*landmarks.numpy().T[::-1], s=5, color="black")
     figure.savefig(picture, dpi=110)
     plt.close(figure)
 

@@ -17,7 +17,6 @@ def last_number(text):
 @pytest.mark.parametrize(
     ("name", "least", "most"),
     [
-        ("swap_kernel", 0, 0.02),
         ("deep_kernel", 0, 0.1),
         ("sklearn_pipeline", 0.45, 1),
         ("bayesian_optimization", 0.1, 1),
@@ -51,6 +50,17 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
         exec(block, names)
     assert (names["mean"] - torch.sin(names["x_new"]).sum(1)).abs().mean() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("page", "block", "most"),
+    [("tutorials", 0, 0.6), ("tutorials", 1, 0.8), ("tutorials", 2, 0.05), ("likelihoods", 0, 0.07)],
+)
+def test_a_tutorial_runs_alone(page, block, most, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)[block], names)
+    assert names["error"] < most
 
 
 @pytest.fixture

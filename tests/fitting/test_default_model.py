@@ -144,3 +144,13 @@ def test_a_linear_mean_and_a_season_train_on_unix_times():
     )
     assert rmse(gp.fit().predict(x[~early])[0], truth[~early]) < 0.04
     assert season.period_length.item() / 86400 == pytest.approx(7, abs=0.002)
+
+
+def test_a_number_that_is_really_a_name_is_found(monkeypatch):
+    monkeypatch.setattr("torchddgp._fitting.starts.LARGE_ROWS", 1000)
+    monkeypatch.setattr("torchddgp._fitting.starts.ROWS_FOR_EACH_NAME", 20)
+    x, phases = points(6500, 3), 6 * torch.rand(60)
+    x[:, 0] = (60 * x[:, 0]).floor()
+    truth = torch.sin(9 * x[:, 1] + phases[x[:, 0].long()])
+    gp = dd.SparseGP(x[500:], truth[500:] + 0.1 * torch.randn(6000)).fit(effort=0.5)
+    assert (gp.predict(x[:500])[0] - truth[:500]).std() < 0.06

@@ -5,14 +5,16 @@ Run it once for each new format. `test_samples.py` opens every sample with today
 
 import pickle
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import gpytorch
+import pandas as pd
 import torch
 
 import torchddgp as dd
-from tests.support import UserGP, data, likelihood, matern
+from tests.support import UserGP, data, likelihood, matern, points
 from torchddgp.integrations.botorch import SparseGPModel
 
 FOLDER = Path(__file__).parent / "samples"
@@ -35,7 +37,26 @@ def unfitted():
         "features": dd.CompressedFeatures(n_components=6),
         "factorization": dd.compress(matern().requires_grad_(False), x, rank=9),
     }
-    return x, y, objects
+    return x, y, objects | added_in_format_2(x, y)
+
+
+def as_table(x):
+    return pd.DataFrame({"size": x[:, 0].numpy(), "kind": ["abcd"[int(4 * value)] for value in x[:, 1]]})
+
+
+def added_in_format_2(x, y):
+    many, noise = points(2100), likelihood()
+    ridges = torch.sin(9 * many.sum(1) ** 2 / 2) + (0.02 + 0.5 * many[:, 0] ** 3) * torch.randn(2100)
+    blend = dd.FlexibleMatern(geometry=dd.Geometry(x), smoothness=dd.Smoothness(), ard_num_dims=2).double()
+    return {
+        "rich": dd.SparseGP(many, ridges.index_fill(0, torch.tensor(7), 9999), rank=9, neighbors=6),
+        "blend": dd.SparseGP(x, y, kernel=blend, rank=9, neighbors=6),
+        "groups": dd.SparseGP(x, torch.stack([(9 * x[:, 0]).sin(), (9 * x[:, 1]).sin()], 1) + 0.01 * y[:, None]),
+        "table": dd.SparseGP(as_table(x), y, weights=1 + x[:, 0]),
+        "counts": dd.SparseGP(x, torch.poisson(y.exp()), likelihood="negative_binomial", offset=x[:, 0]),
+        "classes": dd.SparseGP(x, (3 * x[:, 0]).long(), likelihood="categorical"),
+        "near_exact_gp": UserGP(x, y, noise, dd.CompressedKernel(matern(), x, noise, rank=9, neighbors=6)),
+    }
 
 
 def train(item, x, y):
@@ -54,7 +75,8 @@ def train(item, x, y):
 def answers(item):
     """Every kind of number that `item` gives, as one vector."""
     if isinstance(item, dd.SparseGP):
-        parts = [*item.predict(X_NEW), item(X_NEW).covariance_matrix, item.loss()]
+        new = X_NEW if item.table is None else as_table(X_NEW)
+        parts = [*item.predict(new), item(new).covariance_matrix, item.loss()]
     elif isinstance(item, SparseGPModel):
         parts = [item.posterior(X_NEW).mean, item.posterior(X_NEW, observation_noise=True).variance]
     elif isinstance(item, UserGP):
@@ -73,9 +95,14 @@ def write(number, x, y, objects):
     samples = {}
     for name, item in objects.items():
         train(item, x, y)
+        answers(item)  # A kernel that follows its metric may still move once.
         samples[name] = {"answers": answers(item), "pickle": pickle.dumps(item)}
         if isinstance(item, torch.nn.Module):
             samples[name]["state"] = dict(item.state_dict())
+        if isinstance(item, dd.SparseGP) and item.feature_extractor is None:
+            with tempfile.TemporaryDirectory() as folder:
+                item.save(path := Path(folder) / "model.pt")
+                samples[name]["file"] = path.read_bytes()
     torch.save(samples, FOLDER / f"objects{number}.pt")
 
 

@@ -1,4 +1,4 @@
-"""What every release pickled, and its state dicts, open and answer as they did."""
+"""What every release pickled, its state dicts and its files open and answer as they did."""
 
 import io
 import pickle
@@ -7,6 +7,7 @@ import pickletools
 import pytest
 import torch
 
+import torchddgp as dd
 from tests.storage.make_samples import FOLDER, answers, unfitted
 from tests.support import close
 
@@ -32,3 +33,9 @@ def test_a_state_dict_loads(name):
     item = unfitted()[2][name.split("-")[1]]
     item.load_state_dict(SAMPLES[name]["state"])
     close(answers(item), SAMPLES[name]["answers"], 1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name in SAMPLES if "file" in SAMPLES[name]])
+def test_a_file_loads(name, tmp_path):
+    (tmp_path / "model.pt").write_bytes(SAMPLES[name]["file"])
+    close(answers(dd.SparseGP.load(tmp_path / "model.pt")), SAMPLES[name]["answers"], 1e-6)

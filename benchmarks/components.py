@@ -1,0 +1,124 @@
+"""The entry points for GPyTorch, BoTorch and plain torch, beside what those libraries offer."""
+
+import os
+
+import gpytorch
+import linear_operator
+import torch
+from common import PlainGP, adam, matern, predict, row, run_parts, timed
+
+import torchddgp as dd
+from torchddgp import _runtime
+
+SOLVED_ROWS = 30_000
+PEER_PASSES = 10
+BLOCK = 500
+
+
+@torch.no_grad()
+def solve(arguments):
+    """GPyTorch's conjugate gradients and preconditioner. Its dense matrix would take 7 GB, so it is streamed too."""
+    torch.manual_seed(0)
+    x = torch.rand(SOLVED_ROWS, 4, dtype=torch.float64).to(arguments.device)
+    y, kernel, noise = torch.sin(6 * x).sum(1) + 0.1 * torch.randn_like(x[:, 0]), matern(4).to(x), 0.01
+    kernel.base_kernel.lengthscale = 0.5
+    seconds, found = timed(lambda: dd.solve(kernel, x, y, noise=noise, progress=False))
+    row("solve", f"{seconds:.0f} s", f"{found.iterations} passes", f"residual {found.residual:.1e}")
+
+    def product(sides):
+        return torch.cat([kernel(block, x).to_dense() @ sides for block in x.split(BLOCK)]) + noise * sides
+
+    def peer():
+        preconditioner = kernel(x).add_jitter(noise)._preconditioner()[0]  # noqa: SLF001
+        options = {"max_iter": PEER_PASSES, "max_tridiag_iter": 0, "preconditioner": preconditioner}
+        return linear_operator.utils.linear_cg(product, y[:, None], tolerance=1e-6, **options)
+
+    seconds, values = timed(peer)
+    residual = (product(values)[:, 0] - y).norm() / y.norm()
+    row("GPyTorch", f"{seconds:.0f} s", f"at most {PEER_PASSES} passes", f"residual {residual:.1e}")
+
+
+def exact_prediction(arguments):
+    """`predict_compressed` and `fast_pred_var`, from 3,000 rows to 30,000 points, against the exact answer."""
+    torch.manual_seed(0)
+    for columns, lengthscale in ((2, 0.3), (8, 1.0)):
+        x, x_new = (torch.rand(rows, columns).double().to(arguments.device) for rows in (3000, 30_000))
+        y = torch.sin(6 * x[:, 0]) + 0.1 * torch.randn_like(x[:, 0])
+        model = PlainGP(x, y, lambda _: gpytorch.kernels.RBFKernel()).double()
+        model.kernel.lengthscale, model.likelihood.noise = lengthscale, 0.01
+        with gpytorch.settings.max_cholesky_size(3001):
+            exact = predict(model, x_new[:1000])
+        seconds, (mean, variance) = timed(
+            lambda model=model, x_new=x_new: dd.predict_compressed(model, x_new, tol=1e-4)
+        )
+        results = {"predict_compressed": (seconds, (mean, variance + 0.01))}
+        with gpytorch.settings.fast_pred_var():
+            results["fast_pred_var"] = timed(lambda model=model, x_new=x_new: predict(model.train(), x_new))
+        for name, (seconds, parts) in results.items():
+            errors = ((part[:1000] - truth).abs().max().item() for part, truth in zip(parts, exact, strict=True))
+            row(f"d = {columns}", name, f"{seconds:.1f} s", *errors)
+
+
+def thompson(arguments):
+    """From 20,000 noisy values of Hartmann's function: 3 rounds of 20 draws, each maximized over 20,000 candidates."""
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskVariationalGP
+    from botorch.sampling.pathwise import draw_matheron_paths
+    from botorch.test_functions import Hartmann
+
+    from torchddgp.integrations.botorch import SparseGPModel
+
+    function = Hartmann(negate=True).to(arguments.device)
+
+    def ours(x, y):
+        model = SparseGPModel(x, y)
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+        return model
+
+    def variational(x, y):
+        model = SingleTaskVariationalGP(x, y, inducing_points=256)
+        bound = gpytorch.mlls.VariationalELBO(model.likelihood, model.model, len(x))
+        batches = (torch.randint(len(x), (1024,)) for _ in range(300))
+        adam(model.train(), lambda: -bound(model.model(x[batch := next(batches)]), y[batch, 0]), 300, rate=0.05)
+        return model.eval()
+
+    def run(make):
+        torch.manual_seed(0)
+        x = torch.rand(20_000, 6, dtype=torch.float64).to(arguments.device)
+        y = function(x) + 0.1 * torch.randn_like(x[:, 0])
+        for _ in range(3):
+            model, near = make(x, y[:, None]), x[y.topk(50).indices].repeat(200, 1)
+            candidates = torch.cat([torch.rand_like(near), (near + 0.05 * torch.randn_like(near)).clamp(0, 1)])
+            with torch.no_grad():
+                new = candidates[draw_matheron_paths(model, torch.Size([20]))(candidates).argmax(1)]
+            x, y = torch.cat([x, new]), torch.cat([y, function(new) + 0.1 * torch.randn_like(new[:, 0])])
+        return function.optimal_value - function(new).mean().item()
+
+    for make in (ours, variational):
+        seconds, regret = timed(lambda make=make: run(make))
+        row(make.__name__, f"{seconds:.0f} s", f"mean regret of the last round {regret:.3f}")
+
+
+def operations(arguments):
+    """Operator calls and waits for the device in a default fit, on the torch path with a GPU's chunk sizes."""
+    from tests.test_devices import Syncs
+
+    class Calls(Syncs):
+        calls = 0
+
+        def __torch_dispatch__(self, *call, **options):
+            self.calls += 1
+            return super().__torch_dispatch__(*call, **options)
+
+    torch.manual_seed(0)
+    x = torch.rand(20_000, 8)
+    y = torch.sin(6 * x[:, :2]).prod(1) + x[:, 2:].sum(1) + 0.1 * torch.randn(len(x))
+    os.environ["TORCHDDGP_COMPILED"] = "0"
+    _runtime.CPU_CHUNK = _runtime.ACCELERATOR_CHUNK
+    with Calls() as counter:
+        dd.SparseGP(x, y).fit(progress=False)
+    row("default fit", f"{counter.calls:,} operator calls", f"{counter.count:,} waits")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {part.__name__: part for part in (solve, exact_prediction, thompson, operations)})

@@ -1,0 +1,160 @@
+"""Other libraries' regressors. Each takes standardized x, y, x_test and a limit in seconds, and returns an `Answer`."""
+
+import time
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from common import matern, predict, sgpr
+from gpytorch import variational
+
+INDUCING = 512
+BATCH = 1024
+SETTLED = 1e-3  # Nats a row between two spells of training.
+RATE_CUTS = 2
+
+
+class Answer(NamedTuple):
+    mean: torch.Tensor
+    variance: torch.Tensor | None
+    limit: str = ""  # What kept the method from its own end.
+
+
+def converge(model, loss, rate, spell, seconds):
+    """Adam, whose rate is cut when a `spell` of steps gains nothing. Returns the limit, if that came first."""
+    optimizer, end, cuts, best = torch.optim.Adam(model.parameters(), rate), time.perf_counter() + seconds, 0, torch.inf
+    while cuts <= RATE_CUTS:
+        total = 0.0
+        for _ in range(spell):
+            optimizer.zero_grad()
+            (value := loss()).backward()
+            optimizer.step()
+            total += value.item() / spell
+            if time.perf_counter() > end:
+                return f"stopped at {seconds:.0f} s"
+        if total > best - SETTLED:
+            optimizer.param_groups[0]["lr"] /= 3
+            cuts += 1
+        best = min(best, total)
+    return ""
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    """`make_strategy` takes the model."""
+
+    def __init__(self, x, make_strategy, likelihood=None):
+        super().__init__(make_strategy(self))
+        self.mean, self.kernel = gpytorch.means.ConstantMean(), matern(x.shape[1])
+        self.likelihood = likelihood or gpytorch.likelihoods.GaussianLikelihood()
+        self.to(x.device)
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+
+
+def trained_svgp(x, y, seconds, likelihood=None):
+    inducing = x[torch.randperm(len(x))[:INDUCING]]
+    distribution = variational.CholeskyVariationalDistribution(len(inducing))
+    model = Variational(x, lambda model: variational.VariationalStrategy(model, inducing, distribution), likelihood)
+    bound = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
+
+    def loss():
+        batch = torch.randint(len(x), (BATCH,))
+        return -bound(model(x[batch]), y[batch])
+
+    return model, converge(model, loss, 0.03, 200, seconds)
+
+
+def gpytorch_sgpr(x, y, x_test, seconds):
+    model = sgpr(x, y)
+    limit = converge(model, model.loss, 0.1, 10, seconds)
+    return Answer(*predict(model, x_test), limit)
+
+
+def gpytorch_svgp(x, y, x_test, seconds):
+    model, limit = trained_svgp(x, y, seconds)
+    return Answer(*predict(model, x_test), limit)
+
+
+def gpytorch_vnngp(x, y, x_test, seconds):
+    distribution = variational.MeanFieldVariationalDistribution(len(x))
+    size = min(BATCH // 4, len(x) // 2)
+    model = Variational(x, lambda model: variational.NNVariationalStrategy(model, x, distribution, 32, size))
+    strategy, bound = model.variational_strategy, gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
+
+    def loss():
+        output = strategy(x=None)
+        return -bound(output, y[strategy.current_training_indices])
+
+    limit = converge(model, loss, 0.03, 5 * len(x) // size, seconds)
+    model.eval()
+    with torch.no_grad():
+        parts = [model.likelihood(strategy(x=batch)) for batch in x_test.split(BATCH)]
+    return Answer(torch.cat([part.mean for part in parts]), torch.cat([part.variance for part in parts]), limit)
+
+
+def gpboost_model(x, approximation, **options):
+    """An exponential kernel suits maps, and a Matern 3/2 the rest."""
+    import gpboost
+
+    shape = 0.5 if x.shape[1] <= 2 else 1.5
+    return gpboost.GPModel(
+        gp_coords=x, cov_function="matern_ard", cov_fct_shape=shape, gp_approx=approximation, **options
+    )
+
+
+def as_arrays(x, y, x_test):
+    varies = x.std(0) > 0  # GPBoost refuses a constant column.
+    return (part.cpu().double().numpy() for part in (x[:, varies], y, x_test[:, varies]))
+
+
+def gpboost_with(approximation):
+    """On all rows, to its own end: it cannot be stopped part-way."""
+
+    def run(x, y, x_test, seconds):
+        x, y, x_test = as_arrays(x, y, x_test)
+        model = gpboost_model(x, approximation)
+        model.fit(y=y)
+        result = model.predict(gp_coords_pred=x_test, predict_var=True)
+        return Answer(torch.tensor(result["mu"]), torch.tensor(result["var"]))
+
+    return run
+
+
+def trained_lightgbm(x, y, **objective):
+    """Stopped early on a random tenth, and refitted on all rows. Also returns its loss on that tenth."""
+    import lightgbm
+
+    options = {"num_leaves": 63, "learning_rate": 0.05, "verbose": -1, **objective}
+    held = torch.rand(len(x)).numpy() < 0.1
+    rest, check = lightgbm.Dataset(x[~held], y[~held]), lightgbm.Dataset(x[held], y[held])
+    pilot = lightgbm.train(options, rest, 5000, [check], callbacks=[lightgbm.early_stopping(50, verbose=False)])
+    (loss,) = pilot.best_score["valid_0"].values()
+    return lightgbm.train(options, lightgbm.Dataset(x, y), pilot.best_iteration), loss
+
+
+def lightgbm_trees(x, y, x_test, seconds):
+    """Its variance is the mean squared error on the tenth."""
+    x, y, x_test = as_arrays(x, y, x_test)
+    model, loss = trained_lightgbm(x, y, objective="l2")
+    mean = torch.tensor(model.predict(x_test))
+    return Answer(mean, torch.full_like(mean, loss), "5,000 trees" if model.num_trees() > 4950 else "")
+
+
+def catboost_trees(x, y, x_test, seconds):
+    import catboost
+
+    x, y, x_test = as_arrays(x, y, x_test)
+    model = catboost.CatBoostRegressor(verbose=0, allow_writing_files=False).fit(x, y)
+    return Answer(torch.tensor(model.predict(x_test)), None)
+
+
+PEERS = {
+    "LightGBM": lightgbm_trees,
+    "CatBoost": catboost_trees,
+    "SGPR": gpytorch_sgpr,
+    "SVGP": gpytorch_svgp,
+    "VNNGP": gpytorch_vnngp,
+    "GPBoost vecchia": gpboost_with("vecchia"),
+    "GPBoost vif": gpboost_with("vif"),
+}

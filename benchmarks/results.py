@@ -1,0 +1,119 @@
+"""The runs in results.csv. As a command, it writes the docs' tables and picture from them."""
+
+import csv
+import re
+import statistics
+from pathlib import Path
+from typing import NamedTuple
+
+FILE = Path(__file__).with_name("results.csv")
+ROOT = FILE.parents[1]
+SETS = ("pol", "elevators", "bike", "kin40k", "protein", "keggdirected", "heaton_modis", "nyc_flights")
+TABLES = {
+    "magic": "bernoulli",
+    "adult": "bernoulli",
+    "letter": "categorical",
+    "randhie": "poisson",
+    "bike_hour": "poisson",
+}
+HEADLINE_SETS = ("pol", "kin40k", "protein", "heaton_modis", "nyc_flights")
+
+
+class Run(NamedTuple):
+    set: str
+    method: str
+    effort: float = 1.0
+    seed: int = 0
+    error: float | None = None  # The RMSE; for classes the log loss, and for counts the deviance.
+    nll: float | None = None
+    crps: float | None = None
+    coverage: float | None = None
+    seconds: float | None = None
+    peak_mib: float | None = None
+    limit: str = ""
+
+    @property
+    def key(self):
+        return self[:4]
+
+
+def recorded():
+    with FILE.open(newline="") as file:
+        lines = list(csv.reader(file))[1:]
+    return [
+        Run(name, method, float(effort), int(seed), *(float(cell) if cell else None for cell in figures), limit)
+        for name, method, effort, seed, *figures, limit in lines
+    ]
+
+
+def record(new):
+    runs = {run.key: run for run in [*recorded(), new]}
+    with FILE.open("w", newline="") as file:
+        cells = ([f"{cell:.4g}" if isinstance(cell, float) else cell for cell in run] for run in runs.values())
+        csv.writer(file, lineterminator="\n").writerows([Run._fields, *cells])
+
+
+def by_method(runs, name):
+    """At the default effort, ours first."""
+    chosen = [run for run in runs if run.set == name and run.effort == 1]
+    methods = sorted({run.method for run in chosen}, key=lambda method: (not method.startswith("ours"), method))
+    return {method: [run for run in chosen if run.method == method] for method in methods}
+
+
+def figure(runs, field, spread=False):
+    values = [value for run in runs if (value := getattr(run, field)) is not None]
+    if not values:
+        return ""
+    mean = statistics.mean(values)
+    text = f"{mean:,.0f}" if mean >= 100 else f"{mean:.{2 if field == 'seconds' else 3}g}"
+    return f"{text} ± {statistics.stdev(values):.1g}" if spread and len(values) > 1 else text
+
+
+def table(head, lines):
+    return "".join(f"| {' | '.join(line)} |\n" for line in (head, ["---"] * len(head), *lines))
+
+
+def regression_table(runs):
+    head = ["Set", "Method", "RMSE", "NLL", "CRPS", "Coverage", "Seconds", "Peak MiB", "Limit"]
+    lines = [
+        [name, method, *(figure(some, field, field in ("error", "nll")) for field in Run._fields[4:-1]), some[0].limit]
+        for name in SETS
+        for method, some in by_method(runs, name).items()
+    ]
+    return table(head, lines)
+
+
+def compact_table(runs, names, methods):
+    def cell(some):
+        if not some or some[0].seconds is None:
+            return some[0].limit if some else "not run"
+        parts = [figure(some, "error") + "\\*" * bool(some[0].limit), f"{figure(some, 'seconds')} s"]
+        return ", ".join(filter(None, parts))
+
+    lines = [[name, *(cell(by_method(runs, name).get(method)) for method in methods)] for name in names]
+    return table(["Set", *methods], lines)
+
+
+def fill(page, name, text):
+    path, marks = ROOT / page, (f"<!-- {name} -->\n", f"<!-- /{name} -->")
+    path.write_text(re.sub(".*".join(marks), lambda _: f"\n{text}\n".join(marks), path.read_text(), flags=re.DOTALL))
+
+
+def main():
+    from plots import draw
+
+    runs = recorded()
+    headline = ("ours", "LightGBM", "CatBoost", "SVGP", "GPBoost vecchia")
+    fill("README.md", "peers", compact_table(runs, HEADLINE_SETS, headline))
+    fill("docs/benchmarks.md", "regression", regression_table(runs))
+    methods = ("ours", "ours, Gaussian", "LightGBM", "SVGP", "GPBoost vecchia")
+    fill("docs/benchmarks.md", "likelihoods", compact_table(runs, TABLES, methods))
+    panels = {name: {} for name in SETS}
+    for run in sorted(runs, key=lambda run: (run.method != "ours", run.effort)):
+        if run.set in SETS and run.seed == 0 and run.error is not None:
+            panels[run.set].setdefault(run.method, []).append((run.seconds, run.error))
+    draw(ROOT / "docs/images/regression.png", panels, 4, "seconds", "test RMSE", log_x=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ import torchddgp as dd
 PACKAGED = ("terrain", "diabetes")
 SHORT_METHODS = ("ours", "SGPR", "SVGP")
 SHORT_SECONDS = 10
-OUR_RUNS = ((1.0, 0), (1.0, 1), (1.0, 2), (0.25, 0), (3.0, 0))  # Effort and seed.
+OUR_RUNS = ((1.0, 0), (1.0, 1), (1.0, 2), (0.25, 0), (2.0, 0))  # Effort and seed.
 GRACE = 1.5  # Times the limit, after which a peer is ended with no result.
 
 

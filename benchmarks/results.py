@@ -16,7 +16,6 @@ TABLES = {
     "randhie": "poisson",
     "bike_hour": "poisson",
 }
-HEADLINE_SETS = ("pol", "kin40k", "protein", "heaton_modis", "nyc_flights")
 
 
 class Run(NamedTuple):
@@ -103,8 +102,8 @@ def main():
     from plots import draw
 
     runs = recorded()
-    headline = ("ours", "LightGBM", "CatBoost", "SVGP", "GPBoost vecchia")
-    fill("README.md", "peers", compact_table(runs, HEADLINE_SETS, headline))
+    headline = ("ours", "LightGBM", "CatBoost")
+    fill("README.md", "peers", compact_table(runs, SETS, headline))
     fill("docs/benchmarks.md", "regression", regression_table(runs))
     methods = ("ours", "ours, Gaussian", "LightGBM", "SVGP", "GPBoost vecchia")
     fill("docs/benchmarks.md", "likelihoods", compact_table(runs, TABLES, methods))

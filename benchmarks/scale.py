@@ -1,5 +1,6 @@
 """Time and peak memory as the rows grow, each size in a new process, on memory-mapped synthetic data."""
 
+import math
 import tempfile
 from pathlib import Path
 
@@ -29,9 +30,9 @@ def step(x, y, x_new):
     dd.SparseGP(x, y, rank=512, neighbors=0).loss().backward()
 
 
-def fit_and_predict(x, y, x_new, **options):
+def fit_and_predict(x, y, x_new, truth=signal, **options):
     fitting, gp = timed(lambda: dd.SparseGP(x, y, **options).fit(progress=False))
-    error = (gp.predict(x_new)[0] - signal(x_new)).square().mean().sqrt()
+    error = (gp.predict(x_new)[0] - truth(x_new)).square().mean().sqrt()
     return f"fit {fitting:.0f} s, RMSE {error:.3f}, {tuple(gp.choices)}"
 
 
@@ -39,7 +40,19 @@ def low_rank(x, y, x_new):
     return fit_and_predict(x, y, x_new, rank=512, neighbors=0)
 
 
-JOBS = {"compress": compress, "step": step, "low_rank": low_rank, "default": fit_and_predict}
+def fine_detail(x, y, x_new):
+    """Two of the columns, and waves at six scales, so that every further row has something to show."""
+
+    def waves(points):
+        turns = [(2 * 3**level, points[:, 0] * math.cos(level) + points[:, 1] * math.sin(level)) for level in range(6)]
+        return sum(torch.sin(math.tau * count * along) / count**0.3 for count, along in turns)
+
+    x, x_new = torch.as_tensor(x[:, :2].copy() if isinstance(x, np.ndarray) else x[:, :2]), x_new[:, :2]
+    noise = 0.1 * torch.randn(len(x), generator=torch.Generator().manual_seed(2)).to(x)
+    return fit_and_predict(x, waves(x) + noise, x_new, truth=waves)
+
+
+JOBS = {"compress": compress, "step": step, "low_rank": low_rank, "default": fit_and_predict, "detail": fine_detail}
 
 
 def measure(job, folder, device):

@@ -49,7 +49,7 @@ def added_in_format_2(x, y):
     ridges = torch.sin(9 * many.sum(1) ** 2 / 2) + (0.02 + 0.5 * many[:, 0] ** 3) * torch.randn(2100)
     blend = dd.FlexibleMatern(geometry=dd.Geometry(x), smoothness=dd.Smoothness(), ard_num_dims=2).double()
     return {
-        "rich": dd.SparseGP(many, ridges.index_fill(0, torch.tensor(7), 9999), rank=9, neighbors=6),
+        "rich": dd.SparseGP(many, ridges.index_fill(0, torch.tensor(7), 9999), neighbors=6),
         "blend": dd.SparseGP(x, y, kernel=blend, rank=9, neighbors=6),
         "groups": dd.SparseGP(x, torch.stack([(9 * x[:, 0]).sin(), (9 * x[:, 1]).sin()], 1) + 0.01 * y[:, None]),
         "table": dd.SparseGP(as_table(x), y, weights=1 + x[:, 0]),
@@ -95,7 +95,8 @@ def write(number, x, y, objects):
     samples = {}
     for name, item in objects.items():
         train(item, x, y)
-        answers(item)  # A kernel that follows its metric may still move once.
+        if getattr(getattr(item, "kernel", None), "neighbors", 0):
+            item.kernel.reselect()  # A copy finds its neighbours afresh, which moves the loss and no prediction.
         samples[name] = {"answers": answers(item), "pickle": pickle.dumps(item)}
         if isinstance(item, torch.nn.Module):
             samples[name]["state"] = dict(item.state_dict())

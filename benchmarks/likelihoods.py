@@ -6,7 +6,7 @@ import gpytorch
 import pandas as pd
 import torch
 from common import in_new_process, parse, parser, peak_mib, row, standardize, timed
-from peers import as_arrays, gpboost_model, trained_lightgbm, trained_svgp
+from peers import GRACE, as_arrays, trained_gpboost, trained_lightgbm, trained_svgp
 from results import TABLES, Run, record, recorded
 
 import torchddgp as dd
@@ -46,9 +46,8 @@ def svgp(x, y, x_test, kind, seconds):
 def gpboost(x, y, x_test, kind, seconds):
     x, x_test = as_numbers(x, x_test)
     x, y, x_test = as_arrays(x, y, x_test)
-    model = gpboost_model(x, "vecchia", likelihood=kind if kind == "poisson" else "bernoulli_probit")
-    model.fit(y=y)
-    return torch.tensor(model.predict(gp_coords_pred=x_test, predict_response=True)["mu"]), ""
+    model, limit = trained_gpboost(x, y, "vecchia", seconds, kind if kind == "poisson" else "bernoulli_probit")
+    return torch.tensor(model.predict(gp_coords_pred=x_test, predict_response=True)["mu"]), limit
 
 
 def lightgbm(x, y, x_test, kind, seconds):
@@ -102,7 +101,7 @@ if __name__ == "__main__":
             run = Run(name, method)
             if run.key in done or (TABLES[name] == "categorical" and method in ("SVGP", "GPBoost vecchia")):
                 continue
-            patience = None if method.startswith("ours") else 1.5 * arguments.limit
+            patience = None if method.startswith("ours") else GRACE * arguments.limit
             found = in_new_process(measure, arguments, run, limit=patience)
             record(run := found or run._replace(limit=f"no result in {patience:.0f} s" if patience else "failed"))
             row(name, method, run.error, run.seconds, run.limit)

@@ -4,14 +4,18 @@ import time
 from typing import NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
-from common import matern, predict, sgpr
+from common import matern, predict, sgpr, timed
 from gpytorch import variational
 
 INDUCING = 512
 BATCH = 1024
 SETTLED = 1e-3  # Nats a row between two spells of training.
 RATE_CUTS = 2
+GRACE = 2  # Times the limit, after which a peer is ended with no result.
+PILOT_ROWS = 1500
+PILOT_ITERATIONS = 20
 
 
 class Answer(NamedTuple):
@@ -44,12 +48,12 @@ class Variational(gpytorch.models.ApproximateGP):
 
     def __init__(self, x, make_strategy, likelihood=None):
         super().__init__(make_strategy(self))
-        self.mean, self.kernel = gpytorch.means.ConstantMean(), matern(x.shape[1])
+        self.mean, self.covar_module = gpytorch.means.ConstantMean(), matern(x.shape[1])  # VNNGP needs this name.
         self.likelihood = likelihood or gpytorch.likelihoods.GaussianLikelihood()
         self.to(x.device)
 
     def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.covar_module(x))
 
 
 def trained_svgp(x, y, seconds, likelihood=None):
@@ -77,6 +81,9 @@ def gpytorch_svgp(x, y, x_test, seconds):
 
 
 def gpytorch_vnngp(x, y, x_test, seconds):
+    """Every row is an inducing point, in random order. Without faiss, finding their neighbours takes far longer."""
+    order = torch.randperm(len(x))
+    x, y = x[order], y[order]
     distribution = variational.MeanFieldVariationalDistribution(len(x))
     size = min(BATCH // 4, len(x) // 2)
     model = Variational(x, lambda model: variational.NNVariationalStrategy(model, x, distribution, 32, size))
@@ -93,14 +100,27 @@ def gpytorch_vnngp(x, y, x_test, seconds):
     return Answer(torch.cat([part.mean for part in parts]), torch.cat([part.variance for part in parts]), limit)
 
 
-def gpboost_model(x, approximation, **options):
-    """An exponential kernel suits maps, and a Matern 3/2 the rest."""
+def trained_gpboost(x, y, approximation, seconds, likelihood="gaussian"):
+    """On all rows, with an exponential kernel for maps and a Matern 3/2 otherwise.
+
+    It cannot be stopped by the clock. A pilot gives it a good start, and shows how many iterations the time allows.
+    """
     import gpboost
 
-    shape = 0.5 if x.shape[1] <= 2 else 1.5
-    return gpboost.GPModel(
-        gp_coords=x, cov_function="matern_ard", cov_fct_shape=shape, gp_approx=approximation, **options
-    )
+    options = {"cov_function": "matern_ard", "cov_fct_shape": 0.5 if x.shape[1] <= 2 else 1.5}
+    options |= {"gp_approx": approximation, "likelihood": likelihood}
+
+    def fitted(rows, start, most):
+        model = gpboost.GPModel(gp_coords=x[rows], **options)
+        model.fit(y=y[rows], params={"init_cov_pars": start, "maxit": most})
+        return model, model._get_num_optim_iter()  # noqa: SLF001
+
+    start = np.array([0.1] * (likelihood == "gaussian") + [1.0] + [x.shape[1] ** 0.5] * x.shape[1])
+    some = torch.randperm(len(x))[:PILOT_ROWS].numpy()
+    spent, (pilot, steps) = timed(lambda: fitted(some, start, PILOT_ITERATIONS))
+    most = max(1, int((seconds - spent) / (spent / (steps + 2) * len(x) / len(some))) - 2)
+    model, steps = fitted(slice(None), pilot.get_cov_pars(format_pandas=False), most)
+    return model, f"stopped at {most} iterations" if steps >= most else ""
 
 
 def as_arrays(x, y, x_test):
@@ -109,14 +129,11 @@ def as_arrays(x, y, x_test):
 
 
 def gpboost_with(approximation):
-    """On all rows, to its own end: it cannot be stopped part-way."""
-
     def run(x, y, x_test, seconds):
         x, y, x_test = as_arrays(x, y, x_test)
-        model = gpboost_model(x, approximation)
-        model.fit(y=y)
+        model, limit = trained_gpboost(x, y, approximation, seconds)
         result = model.predict(gp_coords_pred=x_test, predict_var=True)
-        return Answer(torch.tensor(result["mu"]), torch.tensor(result["var"]))
+        return Answer(torch.tensor(result["mu"]), torch.tensor(result["var"]), limit)
 
     return run
 

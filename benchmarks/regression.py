@@ -7,7 +7,7 @@ import os
 
 import torch
 from common import crps, in_new_process, parse, parser, peak_mib, regression_set, row, scores, standardize, timed
-from peers import PEERS, Answer
+from peers import GRACE, PEERS, Answer
 from results import SETS, Run, record, recorded
 
 import torchddgp as dd
@@ -16,7 +16,6 @@ PACKAGED = ("terrain", "diabetes")
 SHORT_METHODS = ("ours", "SGPR", "SVGP")
 SHORT_SECONDS = 10
 OUR_RUNS = ((1.0, 0), (1.0, 1), (1.0, 2), (0.25, 0), (2.0, 0))  # Effort and seed.
-GRACE = 1.5  # Times the limit, after which a peer is ended with no result.
 
 
 def packaged_set(name, device):

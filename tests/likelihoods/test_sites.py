@@ -149,9 +149,9 @@ def test_gpytorchs_own_likelihoods_are_trained_and_saved(kind, tmp_path):
     truth = {"Bernoulli": torch.special.ndtr(3 * signal(x)), "Beta": signal(x).sigmoid()}.get(kind, signal(x))
     y = truth.bernoulli() if kind == "Bernoulli" else truth + 0.03 * torch.randn(300)
     gp = dd.SparseGP(x, y, likelihood=likelihood).fit(effort=0.3)
-    assert rmse(gp.predict(x)[0], truth) < (0.13 if kind == "Bernoulli" else 0.03) and all(
-        part.any() for part in likelihood.parameters()
-    )
+    mean, variance = gp.predict(x)
+    assert rmse(mean, truth) < (0.13 if kind == "Bernoulli" else 0.022)
+    assert kind == "Bernoulli" or 0.02 < variance.mean().sqrt() < 0.05  # The kernel has not absorbed the noise.
     assert (gp.quantiles(x[:9], 0.05) <= gp.quantiles(x[:9], 0.95)).all()
     gp.save(tmp_path / "gp.pt")
     all_close(dd.SparseGP.load(tmp_path / "gp.pt").predict(x), gp.predict(x), 1e-6)

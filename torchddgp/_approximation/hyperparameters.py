@@ -56,7 +56,9 @@ class Hyperparameters:
 
 
 def _evaluate_mean(mean: Mean, x: Tensor) -> Tensor:
-    if type(mean) in (ConstantMean, ZeroMean):  # They read only the shape of x.
+    if type(mean) is ConstantMean:
+        return mean.constant[..., None].expand(*mean.batch_shape, len(x))
+    if type(mean) is ZeroMean:  # It reads only the shape of x.
         return mean(x)
     chunks = row_chunks(len(x), x.shape[1], x.device) or [slice(0)]
     return torch.cat([mean(x[rows].double()) for rows in chunks], -1)

@@ -1,4 +1,4 @@
-"""Sums over the rows, taken chunk by chunk and differentiated piece by chunk, so that no graph grows with n."""
+"""Sums over the rows, taken chunk by chunk and differentiated in the same way, so that no graph grows with n."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -68,13 +68,9 @@ class Summation(ABC):
 
 def _take(tensor: Tensor, rows: Rows) -> Tensor:
     """`rows` are distinct and ascending, so as many as there are means all."""
-    return (
-        tensor[rows]
-        if isinstance(rows, slice)
-        else tensor
-        if len(rows) == len(tensor)
-        else tensor.index_select(0, rows)
-    )
+    if isinstance(rows, slice):
+        return tensor[rows]
+    return tensor if len(rows) == len(tensor) else tensor.index_select(0, rows)
 
 
 class _Streamed(torch.autograd.Function):

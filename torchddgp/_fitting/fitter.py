@@ -135,9 +135,12 @@ class Fitter:
         # With no neighbours, learning the landmarks takes the place of the later stages.
         if not self._free.parameters or (self._model.landmarks.requires_grad and not self._neighbors):
             return
+        best = math.inf
         for _ in range(math.ceil(STAGE_REPEATS * self._effort)):
-            self._outcome = self._descend(self._free, self._optimizer, stage)
-            if self._outcome.recent_gain < settled:
+            loss, gain = self._descend(self._free, self._optimizer, stage)
+            # Winning back what new neighbours have cost is no sign that the loss is still falling.
+            self._outcome, best = Outcome(loss, min(gain, best - loss)), min(best, loss)
+            if gain < settled:
                 break
 
     def _learn_landmarks(self) -> Outcome:

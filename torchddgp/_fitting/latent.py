@@ -37,7 +37,9 @@ from .settings import (
     LEAST_FIRST_SCALE,
     LEAST_SCALE_GAIN,
     LIKELIHOOD_EVALUATIONS,
+    LIKELIHOOD_REACH,
     LIKELIHOOD_ROWS,
+    MOST_LIKELIHOOD_STEPS,
     MOST_SCALE_STEPS,
     QUICK_SIZES,
     SCALE_STEP,
@@ -45,6 +47,7 @@ from .settings import (
     SHARPNESSES,
     SITE_NEIGHBORS,
     SITE_RANK,
+    SITE_REACH,
     SITE_ROUNDS,
     SITE_ROWS,
     SWEEPS_FOR_EACH_ROUND,
@@ -77,8 +80,8 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
             _search_scale(model, pool, sites, progress)
         else:
             for _ in range(max(2, round(SITE_ROUNDS * effort**0.5))):
-                sites = _sweep(model, pool, sites, progress)
-                _step_kernel(model, sites.as_rows(pool).pooled(), effort, progress)
+                sites, seen = _sweep(model, pool, sites, progress)
+                _step_kernel(model, seen.pooled(), effort, progress)
     finally:
         model.fix_neighbor_metric()
     progress.stage("variances")
@@ -188,45 +191,71 @@ def _small_propagation(model: Model, rows: Observations) -> Propagation:
     return Propagation(state, FeatureMap.of(state.covariance, landmarks), rows, plan)
 
 
-def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -> Sites:
-    """A few sweeps, and then the likelihood's parameters that best predict left-out rows."""
+def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -> tuple[Sites, Observations]:
+    """A few sweeps, and the likelihood's parameters that go with them. Gives the sites, and rows for a kernel step."""
     propagation, observer = _small_propagation(model, rows), model.observer
     assert observer is not None
     sites = propagation.run(observer, sites, SWEEPS_FOR_EACH_ROUND, progress)[0]
     # Steps on the sites move a constant mean only slowly when events are rare, so it is fitted here as well.
     level = [model.mean.raw_constant] if type(model.mean) is ConstantMean else []
-    own, start = {*model.likelihood.parameters(), *level}, model.hyperparameters().prior_mean(rows.x[:1])
+    own = {*model.likelihood.parameters(), *level}
     free = FreeParameters(model, [part for part in model.parameters() if part not in own], rows[:0])
-    if not free.parameters:
-        return sites
+    for _ in range(MOST_LIKELIHOOD_STEPS if free.parameters else 0):
+        arrived = _step_likelihood(model, free, rows, sites, propagation.cavities(sites))
+        propagation.state = model.hyperparameters()
+        sites = propagation.run(model.observer, sites, 2, progress)[0]  # type: ignore[arg-type]
+        if arrived:
+            break
+    if observer.has_classes or isinstance(model.likelihood, Counts):
+        return sites, sites.as_rows(rows)
+    return sites, _within_reach(sites, first_sites(observer, rows).targets, *propagation.cavities(sites)).as_rows(rows)
+
+
+def _step_likelihood(
+    model: Model, free: FreeParameters, rows: Observations, sites: Sites, cavity: tuple[Tensor, Tensor]
+) -> bool:
+    """Towards the parameters that best predict left-out rows. Returns whether it got there.
+
+    Cavities that came from too much noise are too wide, and ask for none at all. The kernel would then absorb the
+    noise for good, so a step is bounded and the cavities are renewed.
+    """
     some = slice(None, None, max(1, len(rows) // LIKELIHOOD_ROWS))
-    cavity, rows, near = (
-        [part[some] for part in propagation.cavities(sites)],
-        rows[some],
-        Sites(*(part[some] for part in sites)),
-    )
+    rows, near, mean, variance = rows[some], Sites(*(part[some] for part in sites)), cavity[0][some], cavity[1][some]
+    has_level = type(model.mean) is ConstantMean and model.mean.raw_constant.requires_grad  # It comes first.
+    start = model.hyperparameters().prior_mean(rows.x[:1])
 
     def loss() -> Tensor:
         now: Any = model.observer
-        shift = model.mean.constant.to(start) - start if level else 0
-        densities = tilt(now, rows, cavity[0] + shift, cavity[1], near).log_density
-        mean = densities.mean() if rows.counts is None else densities @ rows.counts.double() / rows.counts.sum()
+        shift = model.mean.constant.to(start) - start if has_level else 0
+        densities = tilt(now, rows, mean + shift, variance, near).log_density
+        average = densities.mean() if rows.counts is None else densities @ rows.counts.double() / rows.counts.sum()
         priors = (prior.log_prob(closure(part)).sum() for _, part, prior, closure, _ in model.likelihood.named_priors())
-        return -mean - sum(priors) / model.row_count
+        return -average - sum(priors) / model.row_count
 
-    optimizer = LBFGS(free.read())
-    if level and is_default(model.mean, "constant") and level[0].requires_grad:  # It comes first.
-        optimizer.units[0] = (
-            (1 / model.target_moments.spread[0]).clamp_min(1) if hasattr(model.likelihood, "produces") else 1
-        )
+    optimizer = LBFGS(before := free.read())
+    reach = torch.full_like(before, LIKELIHOOD_REACH)
+    if has_level:
+        reach[0] = math.inf
+        if is_default(model.mean, "constant") and hasattr(model.likelihood, "produces"):
+            optimizer.units[0] = (1 / model.target_moments.spread[0]).clamp_min(1)
     try:
         optimizer.minimize(
             lambda point: finite_or_infinite(free.differentiate(loss, point)), LIKELIHOOD_EVALUATIONS, TOLERANCE
         )
     finally:
-        free.write(optimizer.point)
-    propagation.state = model.hyperparameters()
-    return propagation.run(model.observer, sites, 2, progress)[0]  # type: ignore[arg-type]
+        free.write(bounded := optimizer.point.clamp(before - reach, before + reach))
+    return bounded.equal(optimizer.point)
+
+
+def _within_reach(sites: Sites, guess: Tensor, mean: Tensor, variance: Tensor) -> Sites:
+    """With the same pull on each cavity, from targets not far beyond the first `guess`.
+
+    In a heavy tail a site has almost no precision and a remote target, which a kernel would grow without end to meet.
+    """
+    distance = (sites.targets - mean).abs().clamp_min(1e-300)
+    share = (SITE_REACH * ((guess - mean).abs() + variance.sqrt()) / distance).clamp_max(1)
+    noise = (share * (variance + 1 / sites.precision) - variance).maximum(share * variance.minimum(1 / sites.precision))
+    return Sites(mean + share * (sites.targets - mean), 1 / noise)
 
 
 def _step_kernel(model: Model, rows: Observations, effort: float, progress: Progress) -> None:

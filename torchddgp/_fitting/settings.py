@@ -56,9 +56,7 @@ LEAST_GAIN = 0.01
 LEAST_SMOOTHNESS_GAIN = 0.005  # It has few parameters, and adds little to the cost.
 DENSITY_WEIGHT = 0.3  # Beside the error's: local variances will mend the density, and nothing mends the error.
 ADDITION_EVIDENCE = 1.0  # Standard errors.
-LEAST_GAIN_ALONE = (
-    0.002  # For an output to have its own model. Under much noise, this is a tenth of the function's error.
-)
+LEAST_GAIN_ALONE = 0.002  # For an output's own model. Under much noise, this is a tenth of the function's error.
 MOST_OUTPUTS_COMPARED_FULLY = 4  # With more, outputs are compared before they have a geometry, which takes longest.
 
 # Training them.
@@ -110,6 +108,11 @@ ANCHOR_NEIGHBORS = 15  # from this many neighbours: their pattern matters, and n
 COEFFICIENT_RIDGE = 4.0
 NEWTON_STEPS = 15
 GAIN_BOUND = 5.0
+NOISE_BINS = 8  # Of a column, among which the errors' sizes are compared.
+NOISE_EVIDENCE = 35.0  # A chi-square that chance gives one column in 100,000.
+NOISE_COLUMNS = 2
+NOISE_STRETCH = 5.0  # Such a column's deviation, in radii of a neighbourhood, which then spans about half of it.
+SMALL_SQUARE = 0.05  # Added to squared z-scores, whose logs would otherwise be ruled by those near zero.
 
 # Likelihoods that need sites.
 CLASS_NOISE_FLOOR = 0.05  # Of the variance of the first guess.
@@ -130,3 +133,6 @@ SITE_RANK = 64
 SITE_NEIGHBORS = 15
 LIKELIHOOD_ROWS = 4000
 LIKELIHOOD_EVALUATIONS = 12
+LIKELIHOOD_REACH = 1.0  # Of one step, in a parameter's logarithm.
+MOST_LIKELIHOOD_STEPS = 12  # In a round: enough to cross the units of most data.
+SITE_REACH = 2.0  # Times the distance from a cavity to its row's own value.

@@ -36,6 +36,18 @@ class Counts(OneDimensionalLikelihood):
         return (y + HALF_COUNT).log()
 
 
+class Dispersed(OneDimensionalLikelihood):
+    """The more `concentration`, the less y varies about its mean."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.raw_concentration = nn.Parameter(torch.ones((), device="cpu"))
+
+    @property
+    def concentration(self) -> Tensor:
+        return self.raw_concentration.clamp_max(20).exp()
+
+
 @pickled_by_name
 class Poisson(Counts):
     """The mean is `exp(f)`."""
@@ -48,16 +60,8 @@ class Poisson(Counts):
 
 
 @pickled_by_name
-class NegativeBinomial(Counts):
+class NegativeBinomial(Counts, Dispersed):
     """The mean m is `exp(f)`, and the variance `m + m^2 / concentration`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.raw_concentration = nn.Parameter(torch.ones((), device="cpu"))
-
-    @property
-    def concentration(self) -> Tensor:
-        return self.raw_concentration.clamp_max(20).exp()
 
     def forward(self, latent: Tensor, *args: Any, **kwargs: Any) -> distributions.NegativeBinomial:
         logits = latent.clamp(-LARGEST_LOG, LARGEST_LOG) - self.concentration.log()
@@ -68,18 +72,10 @@ class NegativeBinomial(Counts):
 
 
 @pickled_by_name
-class Gamma(OneDimensionalLikelihood):
+class Gamma(Dispersed):
     """The mean m is `exp(f)`, and the variance `m^2 / concentration`."""
 
     produces = "positive numbers"
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.raw_concentration = nn.Parameter(torch.ones((), device="cpu"))
-
-    @property
-    def concentration(self) -> Tensor:
-        return self.raw_concentration.clamp_max(20).exp()
 
     def forward(self, latent: Tensor, *args: Any, **kwargs: Any) -> distributions.Gamma:
         return distributions.Gamma(self.concentration, self.concentration / _positive_mean(latent), validate_args=False)

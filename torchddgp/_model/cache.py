@@ -1,5 +1,6 @@
 """The one place that decides whether a derived result is still valid."""
 
+import ctypes
 import functools
 import inspect
 import threading
@@ -23,23 +24,27 @@ COMPARED_ENTRIES = 2**13  # A larger buffer counts as data.
 class Fingerprint:
     """Small tensors are compared by value, so no way of editing them goes unseen; data by identity and version."""
 
-    values: Tensor
+    device: torch.device
     facts: tuple
     _held: Sequence[object]  # So that no identity in `facts` can be reused.
 
     def matches(self, other: "Fingerprint") -> bool:
-        return self.facts == other.facts and torch.equal(self.values, other.values)
+        return self.facts == other.facts
 
 
-@torch.no_grad()
 def fingerprint(small: Sequence[Tensor], data: Sequence[Tensor], *facts: object) -> Fingerprint:
     kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in (*small, *data)]
-    if len({kind[2] for kind in kinds}) > 1:
-        small = [tensor.to(data[0].device) for tensor in small]
-    # One call for all; the first part makes the result a float64 copy.
-    values = torch._utils._flatten_dense_tensors([data[0].new_empty(0, dtype=torch.float64), *small])  # noqa: SLF001
+    here, elsewhere = [], []
+    for tensor in small:
+        if tensor.is_cpu and type(tensor) in (Tensor, nn.Parameter):
+            here.append(tensor.contiguous())
+        else:
+            elsewhere.append(tensor.detach().to(data[0].device, torch.float64).flatten())
+    if elsewhere:
+        here.append(torch.tensor(torch.cat(elsewhere).tolist(), dtype=torch.float64, device="cpu"))  # One wait for all.
+    values = [ctypes.string_at(tensor.data_ptr(), tensor.nbytes) for tensor in here]
     versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
-    return Fingerprint(values, (*kinds, *versions, *facts), data)
+    return Fingerprint(data[0].device, (*kinds, *values, *versions, *facts), data)
 
 
 def module_fingerprint(
@@ -95,7 +100,7 @@ class Cache:
         """Building may be collective, so all processes rebuild if one must."""
         with self._lock:
             stale = self._key is None or not self._key.matches(key)
-            if processes.total(key.values.new_tensor(stale)) if processes.group is not None else stale:
+            if processes.total(torch.tensor(float(stale), device=key.device)) if processes.group is not None else stale:
                 self.put(None, None)
                 with ordinary_tensors(), torch.no_grad():
                     self.put(key, build())

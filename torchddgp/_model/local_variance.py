@@ -1,5 +1,6 @@
 """The part of the default model that lets its variances follow x."""
 
+import torch
 from torch import Tensor, nn
 
 from .._kernels.covariance import Covariance
@@ -9,12 +10,13 @@ from .._prediction.local_scale import LocalScale
 
 @pickled_by_name
 class LocalVariance(nn.Module):
-    """Some training inputs (m x d), their squared left-out z-scores (m x t), and the coefficients of a `LocalScale`."""
+    """The tensors of a `LocalScale`."""
 
     anchors: Tensor
     squares: Tensor
+    stretch: Tensor
     coefficients: Tensor
-    NAMES = ("anchors", "squares", "coefficients")
+    NAMES = ("anchors", "squares", "stretch", "coefficients")
 
     def __init__(self, *parts: Tensor) -> None:
         super().__init__()
@@ -22,4 +24,4 @@ class LocalVariance(nn.Module):
             self.register_buffer(name, part.detach().clone())
 
     def frozen(self, covariance: Covariance) -> LocalScale:
-        return LocalScale(covariance.embed(self.anchors), self.squares.double(), self.coefficients.double())
+        return LocalScale(covariance, *(getattr(self, name).to(torch.float64, copy=True) for name in self.NAMES))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._kernels.covariance import Covariance
 from .._runtime import ordinary_tensors, row_chunks
 from .._selection.neighbors import Search, search_among
 
@@ -19,35 +20,58 @@ REACH = 1.5  # An anchor counts up to about this many times the radius of its ow
 class LocalScale:
     """The log factor is linear in the logs of those averages, and fades to zero away from the anchors."""
 
-    points: Tensor  # m x d', the anchors in the kernel's coordinates
+    covariance: Covariance
+    anchors: Tensor  # m x d, some training inputs
     squares: Tensor  # m x t, their squared left-out z-scores
+    stretch: Tensor  # d, mostly zeros. The noise may follow columns that the kernel ignores, so these join its own.
     coefficients: Tensor  # t x (1 + len(COUNTS))
+
+    def __call__(self, x: Tensor, left_out: bool = False) -> Tensor:
+        """q x t factors, differentiable in `x`. If the points are `left_out`, an anchor at a point is not used."""
+        return (self.terms(x, left_out) * self.coefficients).sum(2).exp()
+
+    def terms(self, x: Tensor, left_out: bool = False) -> Tensor:
+        """q x t x (1 + len(COUNTS))."""
+        points = self._coordinates(x)
+        parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]) // 4, points.device)
+        return torch.cat([self._terms(points[part], left_out) for part in parts])
+
+    def radius(self, count: int, most: int | None = None) -> Tensor:
+        """From each of the first `most` anchors to the edge of its neighbourhood of `count`."""
+        points = self._points[:most]
+        return (self._points[self._search(points, count + 1)[:, -1]] - points).norm(dim=1)
+
+    def _coordinates(self, x: Tensor) -> Tensor:
+        points, columns = self.covariance.embed(x), self._columns
+        if not len(columns):
+            return points
+        return torch.cat([points, (x[:, columns].double() - self.anchors[0, columns]) * self.stretch[columns]], 1)
+
+    @functools.cached_property
+    @ordinary_tensors()
+    def _columns(self) -> Tensor:
+        return self.stretch.nonzero()[:, 0]
+
+    @functools.cached_property
+    @ordinary_tensors()
+    def _points(self) -> Tensor:
+        return self._coordinates(self.anchors).detach()
 
     @functools.cached_property
     def _search(self) -> Search:
-        return search_among(self.points, 0)
+        return search_among(self._points, 0)
 
     @functools.cached_property
+    @ordinary_tensors()
     def _radii(self) -> Tensor:
-        """From each anchor to the edge of its smallest neighbourhood."""
-        with ordinary_tensors():
-            return (self.points[self._search(self.points, COUNTS[0] + 1)[:, -1]] - self.points).norm(dim=1)
-
-    def __call__(self, points: Tensor, left_out: bool = False) -> Tensor:
-        """q x t factors, differentiable in the points. If they are `left_out`, an anchor at a point is not used."""
-        return (self.terms(points, left_out) * self.coefficients).sum(2).exp()
-
-    def terms(self, points: Tensor, left_out: bool = False) -> Tensor:
-        """q x t x (1 + len(COUNTS))."""
-        parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]) // 4, points.device)
-        return torch.cat([self._terms(points[part], left_out) for part in parts])
+        return self.radius(COUNTS[0])
 
     def _terms(self, points: Tensor, left_out: bool) -> Tensor:
         near = self._search(points.detach(), COUNTS[-1] + 1 + left_out)
         if left_out:
-            itself = (self.points[near[:, 0]] - points).norm(dim=1) <= 1e-6 * self._radii[near[:, 0]]
+            itself = (self._points[near[:, 0]] - points).norm(dim=1) <= 1e-6 * self._radii[near[:, 0]]
             near = torch.where(itself[:, None], near[:, 1:], near[:, :-1])
-        distances = (self.points[near] - points[:, None]).square().sum(2)
+        distances = (self._points[near] - points[:, None]).square().sum(2)
         # A weight reaches zero as its anchor leaves the neighbourhood, so the factor has no steps.
         edges = torch.stack([distances[:, count] for count in COUNTS], 1)[..., None] * (1 + 1e-6) + 1e-300
         weights = (1 - distances[:, None] / edges).clamp_min(0)

@@ -135,7 +135,7 @@ class Predictor:
         noise = effective_noise(self._usual_noise if known is None else state.noise + known[:, None], prior)
         scales = state.scales
         if self.local_scale is not None:
-            local = self.local_scale(state.covariance.embed(x), left_out)
+            local = self.local_scale(x, left_out)
             # The function is never less certain than its prior.
             factor = torch.minimum(local, prior / variance.clamp_min(1e-100))
             return Latent(mean, variance * factor * scales**2, noise * local * scales**2, factor.sqrt() * scales)

@@ -1,18 +1,26 @@
 """The entry points for GPyTorch, BoTorch and plain torch, beside what those libraries offer."""
 
+import collections
 import os
+from unittest import mock
 
 import gpytorch
 import linear_operator
 import torch
 from common import PlainGP, adam, matern, predict, row, run_parts, timed
+from threadpoolctl import threadpool_limits
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchddgp as dd
 from torchddgp import _runtime
+from torchddgp._compiled import library
+from torchddgp._compiled import loops as compiled
 
 SOLVED_ROWS = 30_000
 PEER_PASSES = 10
 BLOCK = 500
+WAITING = ("local_scalar_dense", "equal", "nonzero", "linalg_check_errors", "unique", "masked_select", "bincount")
+ENTRY_OPERATIONS = 20  # For a root and an exponential.
 
 
 @torch.no_grad()
@@ -101,24 +109,67 @@ def thompson(arguments):
 
 def operations(arguments):
     """Operator calls and waits for the device in a default fit, on the torch path with a GPU's chunk sizes."""
-    from tests.test_devices import Syncs
+    counts, tolist = collections.Counter(), torch.Tensor.tolist
 
-    class Calls(Syncs):
-        calls = 0
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            name = operator.__name__.lstrip("_")
+            masked = name.startswith("index.") and any(
+                part is not None and part.dtype == torch.bool for part in args[1]
+            )
+            counts.update(views=operator.is_view, calls=not operator.is_view, waits=masked or name.startswith(WAITING))
+            return operator(*args, **(kwargs or {}))
 
-        def __torch_dispatch__(self, *call, **options):
-            self.calls += 1
-            return super().__torch_dispatch__(*call, **options)
+    def counted_tolist(tensor):
+        counts.update(waits=1)
+        return tolist(tensor)
 
     torch.manual_seed(0)
     x = torch.rand(20_000, 8)
     y = torch.sin(6 * x[:, :2]).prod(1) + x[:, 2:].sum(1) + 0.1 * torch.randn(len(x))
-    os.environ["TORCHDDGP_COMPILED"] = "0"
-    _runtime.CPU_CHUNK = _runtime.ACCELERATOR_CHUNK
-    with Calls() as counter:
+    with (
+        mock.patch.dict(os.environ, TORCHDDGP_COMPILED="0"),
+        mock.patch.object(_runtime, "CPU_CHUNK", _runtime.ACCELERATOR_CHUNK),
+        mock.patch.object(torch.Tensor, "tolist", counted_tolist),
+        Counter(),
+    ):
         dd.SparseGP(x, y).fit(progress=False)
-    row("default fit", f"{counter.calls:,} operator calls", f"{counter.count:,} waits")
+    row("default fit", *(f"{counts[name]:,} {name}" for name in ("calls", "views", "waits")))
+
+
+@mock.patch.object(library, "allowed_threads", lambda: 1)
+def loops(arguments):
+    """Each compiled loop's multiply-adds a second on one thread, as a share of a large float64 matrix product's."""
+    torch.manual_seed(0)
+    points, vectors = torch.randn(20_000, 8).double(), 0.01 * torch.randn(20_000, 257).double()
+    square, kernel = torch.randn(1500, 1500).double(), compiled.Radial(torch.tensor([1.0, 1, 0, 0, 0]).double(), False)
+    with threadpool_limits(1):  # The better of two BLAS libraries.
+        peak = 1500**3 / min(timed(lambda side=side: side @ side, 3)[0] for side in (square, square.numpy()))
+    row("matrix product", f"{2e-9 * peak:.0f} GFLOP/s")
+    entry = 2 * 8 + ENTRY_OPERATIONS
+
+    def report(name, items, operations, work):
+        seconds = timed(work, 3)[0] / items
+        row(name, f"{1e6 * seconds:.3g} µs each", f"{operations / seconds / peak:.0%}")
+
+    upper = square[:256, :256].triu()
+    report(
+        "features, rank 256",
+        20_000,
+        256 * (entry + 128),
+        lambda: compiled.whitened_entries(points, points[:256], kernel, upper, 0),
+    )
+    report("Gram matrix, rank 256", 20_000, 257**2 / 2, lambda: compiled.weighted_gram(vectors, points[:, 0]))
+    for size, rank, terms in ((16, 0, 15_000), (17, 256, 10_000), (129, 256, 1000)):
+        sets = (torch.arange(terms)[:, None] + torch.arange(size)).int()
+        table = points, vectors[:, : rank + 1].contiguous(), torch.ones(20_000).double()
+        operations = size**2 / 2 * (entry + rank + size / 3) + size * rank
+
+        def work(table=table, sets=sets, rank=rank):
+            return compiled.condition(table, table, sets, rank, kernel)
+
+        report(f"{size - 1} neighbours, rank {rank}", terms, operations, work)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (solve, exact_prediction, thompson, operations)})
+    run_parts(__doc__, {part.__name__: part for part in (solve, exact_prediction, thompson, operations, loops)})

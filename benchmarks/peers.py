@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from common import matern, predict, sgpr, timed
 from gpytorch import variational
+from sklearn.cluster import MiniBatchKMeans
 
 INDUCING = 512
 BATCH = 1024
+MAP_LENGTHSCALE = 0.3
 SETTLED = 1e-3  # Nats a row between two spells of training.
 RATE_CUTS = 2
 GRACE = 2  # Times the limit, after which a peer is ended with no result.
@@ -70,9 +72,14 @@ def trained_svgp(x, y, seconds, likelihood=None):
 
 
 def gpytorch_sgpr(x, y, x_test, seconds):
+    """On a map, Adam scatters the inducing points, so they stay at k-means centres. float32 spoils its variances."""
     model = sgpr(x, y)
+    if x.shape[1] <= 2:
+        centres = MiniBatchKMeans(INDUCING, random_state=0).fit(x.cpu().numpy()).cluster_centers_
+        model.kernel.inducing_points.requires_grad_(False).copy_(torch.tensor(centres))
+        model.kernel.base_kernel.base_kernel.lengthscale = MAP_LENGTHSCALE
     limit = converge(model, model.loss, 0.1, 10, seconds)
-    return Answer(*predict(model, x_test), limit)
+    return Answer(*predict(model.double(), x_test.double()), limit)
 
 
 def gpytorch_svgp(x, y, x_test, seconds):
@@ -120,7 +127,7 @@ def trained_gpboost(x, y, approximation, seconds, likelihood="gaussian"):
     spent, (pilot, steps) = timed(lambda: fitted(some, start, PILOT_ITERATIONS))
     most = max(1, int((seconds - spent) / (spent / (steps + 2) * len(x) / len(some))) - 2)
     model, steps = fitted(slice(None), pilot.get_cov_pars(format_pandas=False), most)
-    return model, f"stopped at {most} iterations" if steps >= most else ""
+    return model, f"stopped at iteration {most}" if steps >= most else ""
 
 
 def as_arrays(x, y, x_test):

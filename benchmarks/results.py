@@ -64,7 +64,7 @@ def figure(runs, field, spread=False):
     if not values:
         return ""
     mean = statistics.mean(values)
-    text = f"{mean:,.0f}" if mean >= 100 else f"{mean:.{2 if field == 'seconds' else 3}g}"
+    text = f"{mean:,.0f}" if mean >= 99.5 else f"{mean:#.{2 if field == 'seconds' else 3}g}".rstrip(".")
     return f"{text} ± {statistics.stdev(values):.1g}" if spread and len(values) > 1 else text
 
 
@@ -83,14 +83,16 @@ def regression_table(runs):
 
 
 def compact_table(runs, names, methods):
+    """A line for each method, with its error and its time on each set."""
+
     def cell(some):
         if not some or some[0].seconds is None:
             return some[0].limit if some else "not run"
         parts = [figure(some, "error") + "\\*" * bool(some[0].limit), f"{figure(some, 'seconds')} s"]
         return ", ".join(filter(None, parts))
 
-    lines = [[name, *(cell(by_method(runs, name).get(method)) for method in methods)] for name in names]
-    return table(["Set", *methods], lines)
+    lines = [[method, *(cell(by_method(runs, name).get(method)) for name in names)] for method in methods]
+    return table(["", *names], lines)
 
 
 def fill(page, name, text):
@@ -102,8 +104,8 @@ def main():
     from plots import draw
 
     runs = recorded()
-    headline = ("ours", "LightGBM", "CatBoost")
-    fill("README.md", "peers", compact_table(runs, SETS, headline))
+    compared = [name for name in SETS if "SVGP" in by_method(runs, name)]
+    fill("README.md", "peers", compact_table(runs, compared, by_method(runs, compared[0])))
     fill("docs/benchmarks.md", "regression", regression_table(runs))
     methods = ("ours", "ours, Gaussian", "LightGBM", "SVGP", "GPBoost vecchia")
     fill("docs/benchmarks.md", "likelihoods", compact_table(runs, TABLES, methods))

@@ -1,6 +1,7 @@
 """Time and peak memory as the rows grow, each size in a new process, on memory-mapped synthetic data."""
 
 import math
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def step(x, y, x_new):
 def fit_and_predict(x, y, x_new, truth=signal, **options):
     fitting, gp = timed(lambda: dd.SparseGP(x, y, **options).fit(progress=False))
     error = (gp.predict(x_new)[0] - truth(x_new)).square().mean().sqrt()
-    return f"fit {fitting:.0f} s, RMSE {error:.3f}, {tuple(gp.choices)}"
+    single = statistics.median(timed(lambda point=point: gp.predict(point))[0] for point in x_new[:100, None])
+    return f"fit {fitting:.0f} s, RMSE {error:.4f}, {tuple(gp.choices)}, one point {1000 * single:.1f} ms"
 
 
 def low_rank(x, y, x_new):
@@ -52,7 +54,13 @@ def fine_detail(x, y, x_new):
     return fit_and_predict(x, waves(x) + noise, x_new, truth=waves)
 
 
-JOBS = {"compress": compress, "step": step, "low_rank": low_rank, "default": fit_and_predict, "detail": fine_detail}
+def classes(x, y, x_new):
+    gp = dd.SparseGP(x, y > 2, likelihood="bernoulli").fit(progress=False)
+    return f"RMSE {(gp.predict(x_new)[0] - torch.special.ndtr(10 * (signal(x_new) - 2))).square().mean().sqrt():.3f}"
+
+
+JOBS = {"compress": compress, "step": step, "low_rank": low_rank, "default": fit_and_predict}
+JOBS |= {"detail": fine_detail, "classes": classes}
 
 
 def measure(job, folder, device):

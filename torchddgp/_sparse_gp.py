@@ -265,10 +265,8 @@ class SparseGP(GroupedModel):
         With `neighbors=0` and Gaussian noise only the new rows are read. Otherwise the next prediction goes over all
         rows. They take the model's dtype. `noise` is their known noise variances, for a `FixedNoiseGaussianLikelihood`.
         """
-        new, old = (
-            later_rows(self, self.table, x, y, {"noise": noise, "weights": weights, "offset": offset}, False),
-            self.given,
-        )
+        old = self.given
+        new = later_rows(self, self.table, x, y, {"noise": noise, "weights": weights, "offset": offset}, False)
         self.take_rows(old.joined(replace(new, x=new.x.to(old.x.dtype), y=new.y.to(old.y.dtype))), len(new))
         return self
 

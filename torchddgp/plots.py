@@ -159,7 +159,7 @@ def _model(gp: Any) -> SparseGP:
 
 def _name_of_y(gp: SparseGP, output: int, mean: bool = False) -> str:
     names = gp.table.target_names if gp.table else ()
-    if getattr(gp.observer, "has_classes", False):
+    if gp.has_classes:
         return f"probability of class {output if isinstance(gp.observer, ClassObserver) else 1}"
     name = names[output] if names else "y" if gp.given.y.shape[1] == 1 else f"y{output}"
     return f"mean of {name}" if mean else name
@@ -228,11 +228,8 @@ def _draw_curve(axis: Axes, gp: SparseGP, table: Table, place: int, rows: Tensor
     cells[..., place] = grid[:, None]
     means, deviations = (part[..., output].cpu() for part in response(gp, table, cells))
     mean, half = means.mean(1), _BAND * deviations.quantile(0.5, 1)
-    floor = 0 if getattr(gp.observer, "has_classes", False) or hasattr(gp.likelihood, "produces") else -math.inf
-    low, high = (
-        (mean - half).clamp_min(floor),
-        (mean + half).clamp_max(1 if getattr(gp.observer, "has_classes", False) else math.inf),
-    )
+    floor = 0 if gp.has_classes or hasattr(gp.likelihood, "produces") else -math.inf
+    low, high = (mean - half).clamp_min(floor), (mean + half).clamp_max(1 if gp.has_classes else math.inf)
     ticks = _ticks(axis.xaxis, table.columns[place], grid)
     if table.columns[place].levels or len(grid) <= _MOST_LEVELS:
         axis.errorbar(ticks, mean, torch.stack([mean - low, high - mean]).clamp_min(0), fmt="o", capsize=3)

@@ -57,16 +57,8 @@ def times_upper(vectors: Tensor, upper: Tensor) -> Tensor:
     if count > width:
         raise ValueError(f"vectors of width {width} do not fit a matrix of size {count}")
     out = vectors.new_empty(rows, count)
-    run(
-        "times_upper",
-        rows,
-        count**2 / 2,
-        _doubles(vectors, rows, width),
-        width,
-        count,
-        _doubles(upper, count, count),
-        out,
-    )
+    arguments = _doubles(vectors, rows, width), width, count, _doubles(upper, count, count), out
+    run("times_upper", rows, count**2 / 2, *arguments)
     return out
 
 
@@ -200,10 +192,8 @@ def farthest_points(points: Tensor, first: int, count: int) -> Tensor:
     side = max(1, int((rows / GRID_CELL_ROWS) ** (1 / columns)))
     cell_count = side**columns
     stride = _padded(rows + PAD * cell_count)
-    order, starts = (
-        torch.empty(stride, dtype=torch.int32, device="cpu"),
-        torch.empty(cell_count + 1, dtype=torch.long, device="cpu"),
-    )
+    order = torch.empty(stride, dtype=torch.int32, device="cpu")
+    starts = torch.empty(cell_count + 1, dtype=torch.long, device="cpu")
     grid = points.new_empty(columns, stride), order, starts, points.new_zeros(2 * columns, _padded(cell_count))
     used = call("farthest_grid", points, rows, columns, side, cell_count, stride, *grid)
     gaps, widest = (points.new_full((size,), torch.inf) for size in (stride, _padded(cell_count)))

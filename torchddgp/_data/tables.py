@@ -86,12 +86,8 @@ class Table:
 
     def expand(self, cells: Tensor) -> Points:
         """Differentiable in the numeric cells."""
-        if (
-            self.is_numeric
-            and self.sphere is None
-            and not any(column.had_empty for column in self.columns)
-            and not cells.isnan().any()
-        ):
+        plain = self.is_numeric and self.sphere is None and not any(column.had_empty for column in self.columns)
+        if plain and not cells.isnan().any():
             return Points(cells)
         firsts, further, doubt = [], [], cells.new_zeros(len(cells))
         for column, values in zip(self.columns, cells.unbind(1), strict=True):

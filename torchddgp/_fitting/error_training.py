@@ -130,9 +130,7 @@ def train_geometry(
 
     def losses() -> Iterator[Tensor]:
         for _ in range(rounds):
-            with torch.no_grad():
-                points = plain.coordinates(geometry(errors.x)) if plain.nu is None else plain.behind(geometry, errors.x)
-            sets = errors.scattered_sets(points, steps * BATCH, GEOMETRY_NEIGHBORS)
+            sets = _sets_behind(errors, geometry, plain, steps * BATCH)
             for batch in _batches(sets, BATCH, steps):
                 warps, mixing = geometry.roughness()
                 loss = errors.loss(plain, functools.partial(plain.behind, geometry), batch, GEOMETRY_DENSITY)
@@ -146,11 +144,16 @@ def train_geometry(
 
 
 @torch.no_grad()
+def _sets_behind(errors: LocalErrors, geometry: Geometry, plain: Covariance, terms: int) -> Tensor:
+    points = plain.coordinates(geometry(errors.x)) if plain.nu is None else plain.behind(geometry, errors.x)
+    return errors.scattered_sets(points, terms, GEOMETRY_NEIGHBORS)
+
+
+@torch.no_grad()
 def _drop_idle_parts(errors: LocalErrors, geometry: Geometry, plain: Covariance) -> None:
     """Where there is nothing to learn, Adam wanders. Nearest neighbours hardly notice a warp that is noise, but it
     breaks the smoothness by which distant rows help. So the warps, and the map, must each earn their place."""
-    points = plain.coordinates(geometry(errors.x)) if plain.nu is None else plain.behind(geometry, errors.x)
-    sets = errors.scattered_sets(points, PRUNING_TERMS, GEOMETRY_NEIGHBORS)
+    sets = _sets_behind(errors, geometry, plain, PRUNING_TERMS)
 
     def error() -> Tensor:
         return errors.of(plain, functools.partial(plain.behind, geometry), sets).squares.mean().log() / 2

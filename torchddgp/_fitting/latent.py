@@ -70,12 +70,9 @@ def fit_latent(model: Model, effort: float, progress: Progress, fit_gaussian: Ca
         if isinstance(model.likelihood, Poisson):
             _add_white_term(model, first)
         progress.stage("sizes")
-        rows = (
-            slice(0, None)
-            if len(pool) <= SITE_ROWS
-            else Random(model.setup.seed, pool.x.device).subset(len(pool), SITE_ROWS)
-        )
-        pool, sites = pool[rows], Sites(*(part[rows] for part in sites))
+        if len(pool) > SITE_ROWS:
+            rows = Random(model.setup.seed, pool.x.device).subset(len(pool), SITE_ROWS)
+            pool, sites = pool[rows], Sites(*(part[rows] for part in sites))
         if isinstance(observer, ClassObserver):
             _search_scale(model, pool, sites, progress)
         else:
@@ -150,9 +147,8 @@ def _first_stand_in(model: Model, rows: Observations, sites: Sites, observer: Ob
     weights = rows.counts
     if isinstance(model.likelihood, Counts):  # The log of a small count says little.
         counts = rows.y[:, 0].double() + HALF_COUNT
-        relative = (counts / counts[:: max(1, len(rows) // SITE_ROWS)].quantile(FULL_WEIGHT_QUANTILE)).clamp_max(
-            1
-        ) ** COUNT_WEIGHT_POWER
+        large = counts[:: max(1, len(rows) // SITE_ROWS)].quantile(FULL_WEIGHT_QUANTILE)
+        relative = (counts / large).clamp_max(1) ** COUNT_WEIGHT_POWER
         weights = relative if weights is None else weights.clamp_max(1) * relative
     # Most neighbours share their class exactly, which would pass for a lack of noise.
     variance = model.target_moments.spread.square().mean()

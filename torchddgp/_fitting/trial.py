@@ -139,10 +139,7 @@ class Trial:
     def _errors(self, rows: Observations, mean: Tensor, variance: Tensor) -> Errors:
         """Those of a single new row, where a row is the mean of several."""
         state = self.state
-        prior, squares = (
-            state.covariance.prior_at(rows.x),
-            (state.residual(rows) - mean).square(),
-        )
+        prior, squares = state.covariance.prior_at(rows.x), (state.residual(rows) - mean).square()
         variance = (variance + effective_noise(state.row_noise(rows), prior))[:, None].expand_as(squares)
         if rows.counts is not None and rows.scatter is not None:
             # One z-score for the mean, and one for each further row, which has only the noise.

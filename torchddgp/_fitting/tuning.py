@@ -70,8 +70,8 @@ def tune(model: Model, pool: Observations, choices: Choices, effort: float, prog
 
 
 def _allow_for_density(model: Model, trial: Trial, posterior: Posterior, ratio: float, effort: float) -> None:
-    """The rows are `ratio` times denser than the sample's. Once only noise parts close rows, the
-    error depends on how many a point averages, so a fixed count would waste the rest."""
+    """The rows are `ratio` times denser than the sample's. Once only noise parts close rows, the error depends on how
+    many a point averages, so a fixed count would waste the rest."""
     x = trial.held.x[:SCORED_ROWS]
     latent = posterior.marginals(x, posterior.correction.near(x))[1].mean()
     if model.processes.from_first(trial.state.row_noise(trial.held).mean() - latent) > 0:

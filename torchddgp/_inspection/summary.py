@@ -104,16 +104,12 @@ def one_line(model: GroupedModel, table: Table | None) -> str:
 def summarize(model: GroupedModel, table: Table | None) -> Summary:
     if model.processes.group is not None:
         raise NotImplementedError("summary takes no process_group; use leave_one_out on each shard")
-    table, checks, classes = (
-        table_of(model, table),
-        left_out_checks(model),
-        getattr(model.observer, "has_classes", False),
-    )
+    table, checks = table_of(model, table), left_out_checks(model)
     shares = sorted(
         zip(map(label_of, table.columns), importances(model, table), strict=True), key=lambda pair: -pair[1]
     )
     known, squares = ~checks.y.isnan(), (checks.y - checks.mean).square()
-    several = classes and squares.shape[1] > 1
+    several = model.has_classes and squares.shape[1] > 1
     coverage = accuracy = None
     if checks.ranks is not None:
         coverage = ((checks.ranks - 0.5).abs() <= INTERVAL / 2).sum(0) / known.sum(0)

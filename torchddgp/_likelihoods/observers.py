@@ -127,9 +127,8 @@ class Observer:
         nodes = torch.linspace(-GRID[0], GRID[0], GRID[1], dtype=mean.dtype, device=mean.device)
         latent, y = (mean + variance.sqrt() * nodes)[:, None], y[..., None]
         if hasattr(self.likelihood, "cdf"):
-            below = self.likelihood.cdf(y.clamp_min(0) if self.is_whole(mean) else y, latent) * (
-                (y >= 0) | (not self.is_whole(mean))
-            )
+            whole = self.is_whole(mean)
+            below = self.likelihood.cdf(y.clamp_min(0), latent) * (y >= 0) if whole else self.likelihood.cdf(y, latent)
         else:
             with Random(0, mean.device).globally():
                 draws = self._given(latent).sample(torch.Size([QUANTILE_DRAWS]))

@@ -73,9 +73,8 @@ def quantiles_of_y(model: GroupedModel, latent: Latent, levels: Tensor) -> Tenso
         return latent.mean[..., None] + (latent.variance + latent.noise).sqrt()[..., None] * torch.special.ndtri(levels)
     parts = row_chunks(len(latent.mean), GRID[1] * len(levels) * 8, levels.device)
     with torch.no_grad():
-        return torch.cat([observer.quantiles(levels, latent.mean[part], latent.variance[part]) for part in parts])[
-            :, None
-        ]
+        found = [observer.quantiles(levels, latent.mean[part], latent.variance[part]) for part in parts]
+    return torch.cat(found)[:, None]
 
 
 @torch.no_grad()

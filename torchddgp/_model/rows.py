@@ -76,6 +76,10 @@ class RowHolder(gpytorch.Module):
         """Unless the noise is Gaussian."""
         return observer_of(self.likelihood, self._x.device) if is_latent(self.likelihood) else None
 
+    @property
+    def has_classes(self) -> bool:
+        return (observer := self.observer) is not None and observer.has_classes
+
     def counted(self, given: Observations, kept: Tensor | None = None) -> Observations:
         rows = given if self._outputs is None else given.outputs(self.outputs)
         if rows.offset is not None and not is_latent(self.likelihood):

@@ -69,11 +69,8 @@ def first_choices(options: Options, rows: int, effort: float = 1.0) -> Choices:
     """The sizes that tuning starts from."""
     neighbors = options.neighbors
     if neighbors is None:
-        neighbors = (
-            rows
-            if rows <= (EXACT_SITE_ROWS if options.latent else EXACT_ROWS) * effort ** (1 / 3)
-            else max(4, round(FIRST_NEIGHBORS * effort**0.25))
-        )
+        exact_rows = (EXACT_SITE_ROWS if options.latent else EXACT_ROWS) * effort ** (1 / 3)
+        neighbors = rows if rows <= exact_rows else max(4, round(FIRST_NEIGHBORS * effort**0.25))
     neighbors = min(neighbors, rows)
     exact = neighbors >= max(rows - 1, 1)
     rank = FIRST_RANK["low_rank" if not neighbors else "exact" if exact else "neighbors"]

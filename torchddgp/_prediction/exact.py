@@ -158,8 +158,5 @@ def _approximate_variances(covariance: Covariance, rows: Observations, x: Tensor
     candidates = candidate_rows(rows.x, rank, "auto", 0, Processes())
     features = FeatureMap.of(covariance, landmarks_among(covariance, candidates, rank, "auto", 0))
     plan = Arrangement(neighbors // 4, neighbors, True, len(rows), candidates, 0, Processes())
-    return (
-        build_predictor(Hyperparameters.plain(covariance, rows), features, rows.pooled(), plan)
-        .marginals(x)
-        .variance[:, 0]
-    )
+    predictor = build_predictor(Hyperparameters.plain(covariance, rows), features, rows.pooled(), plan)
+    return predictor.marginals(x).variance[:, 0]

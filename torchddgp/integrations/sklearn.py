@@ -50,16 +50,13 @@ def _seed(random_state: Any) -> int:
 
 def _inputs(estimator: BaseEstimator, X: Array, reset: bool) -> Array:
     """A table goes on as it is, for the table layer; an array through scikit-learn's checks."""
-    if reset:
-        tabular = is_table(X) and hasattr(X, "columns")
-    else:
+    if reset and is_table(X) and hasattr(X, "columns"):
+        return validate_data(estimator, X, skip_check_array=True)
+    if not reset:
         check_is_fitted(estimator)
-        tabular = (
-            is_table(X)
-            and (estimator.gp_.table if hasattr(estimator, "gp_") else vars(estimator).get("_table")) is not None
-        )
-    if tabular:
-        return validate_data(estimator, X, skip_check_array=True) if reset else X
+        table = estimator.gp_.table if hasattr(estimator, "gp_") else vars(estimator).get("_table")
+        if is_table(X) and table is not None:
+            return X
     return validate_data(estimator, X, dtype=_FLOATS, reset=reset, ensure_all_finite=False)
 
 
@@ -259,11 +256,8 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     @full_precision()
     def fit(self, X: Array, y: Array = None) -> Self:
         """Choose the landmarks among the rows of `X` (n x d)."""
-        X, count, seed = (
-            _inputs(self, X, reset=True),
-            as_count(self.n_components, "n_components"),
-            _seed(self.random_state),
-        )
+        X = _inputs(self, X, reset=True)
+        count, seed = as_count(self.n_components, "n_components"), _seed(self.random_state)
         blank = torch.zeros(len(X), 1, device="cpu")  # With no y, levels are only told apart.
         self._table, x = (
             learn_table(X, blank, None, None, self.kernel is not None, seed)

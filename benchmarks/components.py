@@ -17,7 +17,7 @@ from torchddgp._compiled import library
 from torchddgp._compiled import loops as compiled
 
 SOLVED_ROWS = 30_000
-PEER_PASSES = 10
+PEER_PASSES = 100
 BLOCK = 500
 WAITING = ("local_scalar_dense", "equal", "nonzero", "linalg_check_errors", "unique", "masked_select", "bincount")
 ENTRY_OPERATIONS = 20  # For a root and an exponential.
@@ -25,7 +25,7 @@ ENTRY_OPERATIONS = 20  # For a root and an exponential.
 
 @torch.no_grad()
 def solve(arguments):
-    """GPyTorch's conjugate gradients and preconditioner. Its dense matrix would take 7 GB, so it is streamed too."""
+    """Beside GPyTorch's conjugate gradients and preconditioner, on a dense matrix of 7 GB."""
     torch.manual_seed(0)
     x = torch.rand(SOLVED_ROWS, 4, dtype=torch.float64).to(arguments.device)
     y, kernel, noise = torch.sin(6 * x).sum(1) + 0.1 * torch.randn_like(x[:, 0]), matern(4).to(x), 0.01
@@ -33,16 +33,15 @@ def solve(arguments):
     seconds, found = timed(lambda: dd.solve(kernel, x, y, noise=noise, progress=False))
     row("solve", f"{seconds:.0f} s", f"{found.iterations} passes", f"residual {found.residual:.1e}")
 
-    def product(sides):
-        return torch.cat([kernel(block, x).to_dense() @ sides for block in x.split(BLOCK)]) + noise * sides
-
     def peer():
-        preconditioner = kernel(x).add_jitter(noise)._preconditioner()[0]  # noqa: SLF001
-        options = {"max_iter": PEER_PASSES, "max_tridiag_iter": 0, "preconditioner": preconditioner}
-        return linear_operator.utils.linear_cg(product, y[:, None], tolerance=1e-6, **options)
+        matrix = x.new_empty(len(x), len(x))  # In blocks, or GPyTorch's temporaries would take 20 GB more.
+        for rows, block in zip(matrix.split(BLOCK), x.split(BLOCK), strict=True):
+            rows.copy_(kernel(block, x).to_dense())
+        operator = linear_operator.to_linear_operator(matrix).add_jitter(noise)
+        with gpytorch.settings.max_cg_iterations(PEER_PASSES), gpytorch.settings.cg_tolerance(1e-6):
+            return (operator @ operator.solve(y) - y).norm() / y.norm()
 
-    seconds, values = timed(peer)
-    residual = (product(values)[:, 0] - y).norm() / y.norm()
+    seconds, residual = timed(peer)
     row("GPyTorch", f"{seconds:.0f} s", f"at most {PEER_PASSES} passes", f"residual {residual:.1e}")
 
 

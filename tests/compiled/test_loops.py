@@ -52,6 +52,20 @@ def test_every_build_equals_the_torch_twin(build, columns, rank, neighbors, monk
         all_close(compiled, results(x, y, kernel, rank=rank, neighbors=neighbors), 1e-5)
 
 
+@pytest.mark.parametrize(("rows", "columns", "count"), [(8, 1, 1), (77, 9, 33), (5003, 56, 70)])
+def test_least_products(build, rows, columns, count):
+    left, right = (torch.randn(size, columns).double() for size in (rows, count))
+    bound = -9 * points(rows)[:, 0]
+    close(loops.least_products(left, right, bound), torch.minimum(bound, (left @ right.T).amin(1)), 1e-12)
+
+
+def test_wide_selection_equals_the_torch_twin(monkeypatch):
+    x = points(40_000, 54)
+    compiled = dd.select(x, 60, selector="fps")
+    monkeypatch.setenv("TORCHDDGP_COMPILED", "0")
+    assert torch.equal(compiled, dd.select(x, 60, selector="fps"))
+
+
 @pytest.mark.parametrize(("rows", "columns", "count"), [(1, 1, 1), (70, 2, 70), (3000, 3, 9), (2000, 11, 50)])
 def test_the_tree_finds_the_nearest_rows(build, rows, columns, count):
     x, queries = points(rows, columns), points(40, columns)

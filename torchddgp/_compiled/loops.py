@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from .library import call, run, run_shares
 
 PAD = 8  # As in src/vectors.h.
+PANEL = 32  # A multiple of every build's, in src/products.cpp.
 COEFFICIENTS = 5
 ENTRY_WORK = 120  # A root and two exponentials, in multiply-adds.
 LEAF_ROWS = 64
@@ -68,6 +69,17 @@ def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
     arguments = _doubles(vectors, rows, width), _doubles(weights, rows), width
     upper = run_shares("weighted_gram", rows, width**2 / 2, *arguments, totals=width**2).view(width, width).triu()
     return upper + upper.triu(1).T
+
+
+def least_products(left: Tensor, right: Tensor, bound: Tensor) -> Tensor:
+    """`minimum(bound, (left @ right.T).amin(1))`, for n x d with n at least `PAD`, m x d and n."""
+    (rows, width), count = left.shape, len(right)
+    if rows < PAD or not count:
+        raise ValueError(f"least_products needs {PAD} rows and one column; got {rows} and {count}")
+    repeated = torch.arange(count + -count % PANEL, device="cpu").clamp_max(count - 1)
+    right, out = _doubles(right, count, width)[repeated].T.contiguous(), _doubles(bound, rows).clone()
+    run("least_products", rows, width * len(repeated), _doubles(left, rows, width), width, right, len(repeated), out)
+    return out
 
 
 def _block(a: Tensor, b: Tensor, radial: Radial) -> tuple:

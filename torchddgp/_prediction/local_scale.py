@@ -33,7 +33,7 @@ class LocalScale:
     def terms(self, x: Tensor, left_out: bool = False) -> Tensor:
         """q x t x (1 + len(COUNTS))."""
         points = self._coordinates(x)
-        parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]) // 4, points.device)
+        parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]), points.device)
         return torch.cat([self._terms(points[part], left_out) for part in parts])
 
     def radius(self, count: int, most: int | None = None) -> Tensor:
@@ -71,7 +71,8 @@ class LocalScale:
         if left_out:
             itself = (self._points[near[:, 0]] - points).norm(dim=1) <= 1e-6 * self._radii[near[:, 0]]
             near = torch.where(itself[:, None], near[:, 1:], near[:, :-1])
-        distances = (self._points[near] - points[:, None]).square().sum(2)
+        offsets = self._points.index_select(0, near.flatten()).unflatten(0, near.shape).sub_(points[:, None])
+        distances = torch.linalg.vecdot(offsets, offsets)
         # A weight reaches zero as its anchor leaves the neighbourhood, so the factor has no steps.
         edges = torch.stack([distances[:, count] for count in COUNTS], 1)[..., None] * (1 + 1e-6) + 1e-300
         weights = (1 - distances[:, None] / edges).clamp_min(0)

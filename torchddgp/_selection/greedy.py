@@ -6,10 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._compiled.library import serves
+from .._compiled.loops import PAD, least_products
 from .._runtime import Random, row_chunks, running_total
 from .distances import as_left, as_right, centre_of
 
 POOL = 512
+COMPILED_ENTRIES = 2**21  # With fewer, the passes over the rows are not what takes the time.
 PICKS_PER_CHECK = 32  # Picks between two reads of a device value.
 
 
@@ -24,6 +27,7 @@ class GreedySelection:
         # Below this a distance is rounding error, and the row is a repeat.
         self._floor = 32 * torch.finfo(torch.float64).eps * self._left[:, -2]
         self._gaps = torch.full_like(self._floor, torch.inf)
+        self._compiled = serves(self._left) and self._left.numel() >= COMPILED_ENTRIES
         self._applied = 0  # The picks that `_gaps` accounts for. The last ones need never be applied.
         self.indices = start
         self._earlier = 0  # Picks made before this shortlist was drawn up.
@@ -118,9 +122,12 @@ class GreedySelection:
         picks = self.indices[self._applied :]
         if len(picks):
             right = as_right(self._left[picks, :-2])
-            for rows in row_chunks(len(self._gaps), len(picks), picks.device):
-                gaps = self._gaps[rows]
-                torch.minimum(gaps, (right @ self._left[rows].T).amin(0), out=gaps)
+            if self._compiled and len(self._gaps) >= PAD:
+                self._gaps = least_products(self._left, right, self._gaps)
+            else:
+                for rows in row_chunks(len(self._gaps), len(picks), picks.device):
+                    gaps = self._gaps[rows]
+                    torch.minimum(gaps, (right @ self._left[rows].T).amin(0), out=gaps)
             self._gaps.mul_(self._gaps > self._floor).index_fill_(0, self.indices, -1)
             self._applied = len(self.indices)
         return self._gaps.max()

@@ -1,4 +1,4 @@
-// The two large products with features. Each skips the half of a matrix that is zero or repeated.
+// Large products. Each skips the half of a matrix that is zero or repeated, or never stores its result.
 #include "vectors.h"
 
 namespace {
@@ -95,4 +95,27 @@ EXPORT void times_upper(Index start, Index stop, const double* vectors, Index st
     multiply(start, stop, count, upper, count, out, [&](Index first, Index rows, double* block) {
         for (Index row = 0; row < rows; ++row) std::copy_n(vectors + (first + row) * stride, count, block + row * count);
     });
+}
+
+// Lowers each of `least_so_far` to its row's smallest product with a column of `right`, which is `width` x `count`.
+// `left` has at least ROWS rows, and `count` is a multiple of PANEL.
+EXPORT void least_products(Index start, Index stop, const double* left, Index width, const double* right, Index count,
+                           double* least_so_far) {
+    Scratch panels(width * count);
+    for (Index column = 0; column < count; column += PANEL)
+        pack(panels + column * width, right + column, count, width, PANEL, nullptr);
+    for (Index row = start; row < stop; row += ROWS) {
+        const Index first = std::max<Index>(0, std::min(row, stop - ROWS));
+        Vec lows[ROWS];
+        for (Vec& low : lows) low = all(INFINITY);
+        for (Index column = 0; column < count; column += PANEL) {
+            Vec totals[ROWS][VECTORS] = {};
+            accumulate(totals, left + first * width, width, 1, panels + column * width, width);
+            for (int r = 0; r < ROWS; ++r)
+                for (int v = 0; v < VECTORS; ++v) lows[r] = least(lows[r], totals[r][v]);
+        }
+        for (Index at = row; at < std::min(stop, first + ROWS); ++at)
+            for (int lane = 0; lane < LANES; ++lane)
+                least_so_far[at] = std::min(least_so_far[at], lows[at - first][lane]);
+    }
 }

@@ -7,7 +7,7 @@ from unittest import mock
 import gpytorch
 import linear_operator
 import torch
-from common import PlainGP, adam, matern, predict, row, run_parts, timed
+from common import PlainGP, adam, matern, predict, row, run_parts, standardize, timed
 from threadpoolctl import threadpool_limits
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -38,7 +38,8 @@ def solve(arguments):
         for rows, block in zip(matrix.split(BLOCK), x.split(BLOCK), strict=True):
             rows.copy_(kernel(block, x).to_dense())
         operator = linear_operator.to_linear_operator(matrix).add_jitter(noise)
-        with gpytorch.settings.max_cg_iterations(PEER_PASSES), gpytorch.settings.cg_tolerance(1e-6):
+        settings = gpytorch.settings  # Importing BoTorch turns conjugate gradients off.
+        with settings.fast_computations(), settings.max_cg_iterations(PEER_PASSES), settings.cg_tolerance(1e-6):
             return (operator @ operator.solve(y) - y).norm() / y.norm()
 
     seconds, residual = timed(peer)
@@ -94,7 +95,7 @@ def thompson(arguments):
         x = torch.rand(20_000, 6, dtype=torch.float64).to(arguments.device)
         y = function(x) + 0.1 * torch.randn_like(x[:, 0])
         for _ in range(3):
-            model, near = make(x, y[:, None]), x[y.topk(50).indices].repeat(200, 1)
+            model, near = make(x, standardize(y, y)[:, None]), x[y.topk(50).indices].repeat(200, 1)
             candidates = torch.cat([torch.rand_like(near), (near + 0.05 * torch.randn_like(near)).clamp(0, 1)])
             with torch.no_grad():
                 new = candidates[draw_matheron_paths(model, torch.Size([20]))(candidates).argmax(1)]

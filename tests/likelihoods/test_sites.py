@@ -205,3 +205,11 @@ def test_sweeps_that_do_not_settle_warn_and_several_outputs_are_refused(monkeypa
         small("poisson", 30)[0].predict(points(1))
     with pytest.raises(NotImplementedError, match="one output"):
         dd.SparseGP(points(9), points(9), likelihood="gamma")
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "poisson"])
+def test_a_start_from_a_sample_settles_at_the_same_sites(name, settled, monkeypatch):
+    gp, x, y = small(name, 400, rank=16, neighbors=12)
+    cold = gp.predict(x)
+    monkeypatch.setattr(propagation, "COLD_ROWS", 90)
+    all_close(gp.set_train_data(x.clone(), y).predict(x), cold, 1e-4)

@@ -4,6 +4,7 @@ A row's cavity is its left-out prediction. All sites are updated at once, and da
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -26,10 +27,12 @@ from .._workarounds import small_operations
 from .corrections import Correction
 from .neighbor_correction import NeighborCorrection, Reach, correction_for
 from .posterior import Posterior, with_repeats
-from .predictor import Latent, neighbor_sets_for, posterior_sums
+from .predictor import Latent, build_predictor, neighbor_sets_for, posterior_sums
 
 CAVITY_NEIGHBORS = 23
 MOST_SWEEPS = 40
+COLD_ROWS = 2**16  # Beyond, the sites start from those of a sample
+COARSENING = 4  # that is this many times smaller.
 SETTLED_CHANGE = 0.012  # The root mean square of the means' moves, in the cavities' deviations.
 UNSETTLED_CHANGE = 0.05  # Worth a warning.
 FIRST_STEP = 0.9  # The share of an update that is taken. It shrinks whenever the moves grow.
@@ -69,6 +72,11 @@ def tilt(observer: Observer, rows: Observations, mean: Tensor, variance: Tensor,
         y, centre, spread, *near = (column[part] for column in columns)
         parts.append(observer.tilted(y, centre, spread, (near[0], near[1])))
     return Tilted(*joined(parts))
+
+
+def _matching_sites(tilted: Tilted, mean: Tensor, variance: Tensor, prior: Tensor) -> Sites:
+    precision = torch.maximum(tilted.precision, LEAST_PRECISION / prior)
+    return Sites(mean + tilted.slope * (variance + 1 / precision), precision)
 
 
 class Propagation:
@@ -123,8 +131,7 @@ class Propagation:
         for _ in range(most):
             mean, variance = self.cavities(sites)
             tilted = tilt(observer, self._rows, mean, variance, sites)
-            precision = torch.maximum(tilted.precision, LEAST_PRECISION / self._prior)
-            targets = mean + tilted.slope * (variance + 1 / precision)
+            targets, precision = _matching_sites(tilted, mean, variance, self._prior)
             require_sound(targets.sum(), "a site of the likelihood")
             # How far a row's own update moves it, or how far the others' last ones did.
             moves = (tilted.slope - (sites.targets - mean) / (variance + 1 / sites.precision)).square() * variance
@@ -161,16 +168,32 @@ def settled_sites(
 ) -> Sites:
     """Always from the same start, so that they depend on the model and the rows alone."""
     small = is_compiled(state.covariance, features.points) and 0 < plan.prediction_neighbors < len(rows)
-    with Progress("Sites", False) as progress, small_operations(small):
-        sites, change = Propagation(state, features, rows, plan).run(
-            observer, first_sites(observer, rows), MOST_SWEEPS, progress
-        )
+    with small_operations(small):
+        sites, change = _settle(state, features, rows, plan, observer)
     if change > UNSETTLED_CHANGE:
         warn_accuracy(
             f"the likelihood's sites did not settle in {MOST_SWEEPS} sweeps, and move by {change:.2g} deviations. "
             "Call fit(), or choose a likelihood that suits y better"
         )
     return sites
+
+
+def _settle(
+    state: Hyperparameters, features: FeatureMap, rows: Observations, plan: Arrangement, observer: Observer
+) -> tuple[Sites, float]:
+    """From a cold start the sweeps grow in number with the rows, so many rows start from a sample's predictions."""
+    sites = first_sites(observer, rows)
+    if len(rows) > COLD_ROWS and plan.prediction_neighbors < len(rows) // COARSENING:
+        some = rows[Random(plan.seed, rows.x.device).subset(len(rows), len(rows) // COARSENING)]
+        count = min(plan.prediction_neighbors, CAVITY_NEIGHBORS)
+        coarse = replace(plan, prediction_neighbors=count, widens_in_gaps=False, row_count=len(some))
+        known = _settle(state, features, some, coarse, observer)[0].as_rows(some).pooled()
+        mean, variance, *_ = build_predictor(state, features, known, coarse).marginals(rows.x)
+        prior = state.covariance.prior_at(rows.x)[:, None]
+        variance = torch.maximum(variance[:, :1], LEAST_NOISE * prior)
+        sites = _matching_sites(tilt(observer, rows, mean, variance), mean, variance, prior)
+    with Progress("Sites", False) as progress:
+        return Propagation(state, features, rows, plan).run(observer, sites, MOST_SWEEPS, progress)
 
 
 def evidence_loss(observer: Observer, rows: Observations, sites: Sites, cavity: Latent, gaussian: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 site_name: torchddgp
 theme: readthedocs
+extra_css: [tables.css]
 nav:
   - Getting started: index.md
   - Tutorials: tutorials.md

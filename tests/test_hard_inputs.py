@@ -1,5 +1,7 @@
 """Awkward and bad inputs, at every entry point."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,11 +200,14 @@ def test_a_seed_repeats_and_global_state_is_untouched():
     assert torch.get_default_dtype() == torch.float32
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's size from /proc")
 def test_past_the_limits_the_refusal_gives_the_size_under_a_memory_cap():
     resource = pytest.importorskip("resource")
     script = f"""
 import resource, torch, torchddgp as dd
-resource.setrlimit({resource.RLIMIT_AS}, (4 * 2**30, 4 * 2**30))
+with open("/proc/self/statm") as file:  # A CUDA build of torch maps gigabytes before any work.
+    cap = int(file.read().split()[0]) * resource.getpagesize() + 3 * 2**30
+resource.setrlimit({resource.RLIMIT_AS}, (cap, cap))
 x = torch.rand(200_000, 2)
 for call in (
     lambda: dd.compress(torch.cdist, x, rank=2000),

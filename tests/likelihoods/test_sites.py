@@ -152,6 +152,7 @@ def test_gpytorchs_own_likelihoods_are_trained_and_saved(kind, tmp_path):
     mean, variance = gp.predict(x)
     assert rmse(mean, truth) < (0.13 if kind == "Bernoulli" else 0.022)
     assert kind == "Bernoulli" or 0.02 < variance.mean().sqrt() < 0.05  # The kernel has not absorbed the noise.
+    assert all(part.any() for part in likelihood.parameters())
     assert (gp.quantiles(x[:9], 0.05) <= gp.quantiles(x[:9], 0.95)).all()
     gp.save(tmp_path / "gp.pt")
     all_close(dd.SparseGP.load(tmp_path / "gp.pt").predict(x), gp.predict(x), 1e-6)

@@ -3,6 +3,7 @@
 import datetime
 import os
 import sys
+import weakref
 
 import gpytorch
 import torch
@@ -10,6 +11,8 @@ import torch.distributed as dist
 
 import torchddgp as dd
 from tests.support import data, few_exact_rows, gradient, matern, points
+
+KEPT = []  # Like a script's global model.
 
 
 def problem():
@@ -58,6 +61,13 @@ def disagreements(x, y, x_new, rank):
     return found
 
 
+def require_freed(group):
+    """A group that outlives Python's exit handlers aborts the process, but only now and then. This shows it always."""
+    if group() is not None:
+        print("the process group is still held at exit", file=sys.stderr, flush=True)
+        os._exit(3)
+
+
 def main(scenario, rank, size, folder):
     torch.set_num_threads(1)
     few_exact_rows(setattr)
@@ -70,6 +80,10 @@ def main(scenario, rank, size, folder):
         torch.save(results(x, y, x_new[mine], 0.05 + x[:, 0], dist.group.WORLD), f"{folder}/{rank}.pt")
     elif scenario == "disagree":
         torch.save(disagreements(x, y, x_new, rank), f"{folder}/{rank}.pt")
+    elif scenario == "kept_to_the_end":
+        weakref.finalize(dist, require_freed, weakref.ref(dist.group.WORLD))  # The first made runs last.
+        KEPT.append(dd.SparseGP(x, y, process_group=dist.group.WORLD))
+        KEPT[0].predict(x_new)
     else:
         if scenario == "bad_data" and rank == 1:
             y[3] = torch.nan

@@ -64,3 +64,8 @@ def test_processes_agree_on_one_model_or_on_one_error(tmp_path):
     all_close(second[1], first[0])
     assert first[2:] == second[2:]
     assert [message.split()[4] for message in first[2:]] == ["options:", "modules:", "effort:"]
+
+
+def test_a_model_lets_go_of_its_group_before_python_shuts_down(tmp_path):
+    for code, error in run("kept_to_the_end", 2, tmp_path):
+        assert code == 0, error

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -23,6 +24,10 @@ class Processes:
         self.size = 1 if group is None else group.size()
         self.rank = 0 if group is None else group.rank()
         self.group = group if self.size > 1 else None
+        if self.group is not None:
+            # Let go at exit. A held group keeps its threads even after `destroy_process_group`, and one of them that
+            # frees a tensor while Python shuts down aborts the process.
+            weakref.finalize(self, vars(self).pop, "group")
 
     def __deepcopy__(self, memo: dict) -> "Processes":
         return self

@@ -16,6 +16,7 @@ from .._compiled.loops import Radial
 from .._kernels.covariance import Covariance
 from .._linalg.autograd import as_leaves, first_order_only, gradients, is_recorded
 from .._linalg.factor import cholesky, effective_noise, solve_lower, solve_transposed
+from .._linalg.thin import thin_product
 from .._runtime import joined, row_chunks
 from .features import FeatureMap
 from .neighbor_sets import in_groups, renumbered
@@ -158,7 +159,7 @@ def _factor_and_weights(near: EmbeddedRows, gram: Tensor, rank: int) -> tuple[Te
 def summed_outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
     if serves(vectors) and not is_recorded(vectors, weights):
         return loops.weighted_gram(vectors, weights)
-    return vectors.T @ (vectors * weights[:, None])
+    return thin_product(vectors.T, vectors * weights[:, None])
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from .._compiled.library import serves
 from .._kernels.covariance import Covariance
 from .._linalg.autograd import is_recorded
 from .._linalg.factor import NUGGET, cholesky, identity_like, solve_lower
+from .._linalg.thin import thin_product
 from .._runtime import require_memory, row_chunks
 
 
@@ -59,9 +60,8 @@ class FeatureMap:
             return features
         chunks = row_chunks(len(points), 2 * rank, points.device, least=512)
         parts = points.split(chunks[0].stop) if chunks else [points]
-        return torch.cat(
-            [torch.cat([covariance.cross(part, self.points) @ self.whitening for part in parts]), beside], 1
-        )
+        found = [thin_product(covariance.cross(part, self.points), self.whitening) for part in parts]
+        return torch.cat([found[0] if len(found) == 1 else torch.cat(found), beside], 1)
 
     def explained(self, gram: Tensor) -> Tensor:
         """From the Gram matrix of some rows' features, their prior variance less the variance of their error."""

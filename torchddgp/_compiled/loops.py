@@ -63,6 +63,18 @@ def times_upper(vectors: Tensor, upper: Tensor) -> Tensor:
     return out
 
 
+def thin_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, for n x k and k x m, where only n or only k is large."""
+    (rows, depth), count = left.shape, right.shape[1]
+    right = _doubles(right, depth, count)
+    if rows < depth:
+        arguments = _doubles(left.T, depth, rows), rows, right, count
+        return run_shares("thin_outer_products", depth, rows * count, *arguments, totals=rows * count).view(rows, count)
+    out = left.new_empty(rows, count)
+    run("thin_product", rows, depth * count, _doubles(left, rows, depth), depth, right, count, out)
+    return out
+
+
 def weighted_gram(vectors: Tensor, weights: Tensor) -> Tensor:
     """`vectors.T @ diag(weights) @ vectors`."""
     rows, width = vectors.shape

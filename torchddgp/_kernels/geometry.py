@@ -12,6 +12,7 @@ from .._data.processes import Processes
 from .._inputs import Array, as_points
 from .._linalg.autograd import first_order_only
 from .._linalg.factor import identity_like
+from .._linalg.thin import thin_product
 from .._pickling import pickled_by_name
 from .._runtime import Random
 
@@ -43,8 +44,9 @@ class CoordinateMap(NamedTuple):
             pieces = torch.searchsorted(self.knots.contiguous(), given.detach().T.contiguous())
             warped = torch.addcmul(self.intercepts.gather(1, pieces).T, self.slopes.gather(1, pieces).T, given)
         if len(self.right):
-            return (torch.addmm(warped, warped @ self.left, self.right) * (self.unit * stretch)).view(x.shape)
-        return (warped @ (self.left * (self.unit * stretch))).view(x.shape)
+            mixed = warped + thin_product(thin_product(warped, self.left), self.right)
+            return (mixed * (self.unit * stretch)).view(x.shape)
+        return thin_product(warped, self.left * (self.unit * stretch)).view(x.shape)
 
 
 class _CompiledWarp(torch.autograd.Function):

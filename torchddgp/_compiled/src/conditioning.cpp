@@ -17,16 +17,24 @@ public:
     const Index size, stride, columns, width, rank;
     const Radial radial;
     std::vector<const double*> points, vectors;  // Padded with the own row.
+    std::vector<const double*> upcoming;         // The next set's vectors.
     Scratch transposed, factor, inverse, weights;
     double variance = 0;
 
     Set(Index size, Index columns, Index width, Index rank, Radial radial)
         : size(size), stride(padded(size)), columns(columns), width(width), rank(rank), radial(radial),
-          points(stride), vectors(stride), transposed(columns * stride), factor(stride * stride), inverse(stride),
-          weights(stride) {}
+          points(stride), vectors(stride), upcoming(size), transposed(columns * stride), factor(stride * stride),
+          inverse(stride), weights(stride) {}
 
-    void condition(const Rows& rows, const Rows& owners, const int* members) {
+    // The rows of the `next` set are fetched meanwhile: a large table lies far outside the caches.
+    void condition(const Rows& rows, const Rows& owners, const int* members, const int* next) {
         const Index last = size - 1;
+        for (Index i = 0; i < size; ++i) {
+            const Rows& from = i < last ? rows : owners;
+            upcoming[i] = from.vectors + next[i] * width;
+            __builtin_prefetch(upcoming[i] + width - 1), __builtin_prefetch(from.noise + next[i]);
+            for (Index c = 0; c < columns; c += 8) __builtin_prefetch(from.points + next[i] * columns + c);
+        }
         for (Index i = 0; i < stride; ++i) {
             const Rows& from = i < last ? rows : owners;
             const Index row = members[std::min(i, last)];
@@ -68,8 +76,8 @@ public:
         for (; at + 4 * LANES <= count; at += 4 * LANES) {
             Vec totals[4] = {};
             for (Index i = 0; i < size; ++i)
-                for (int v = 0; v < 4; ++v) totals[v] += by[i] * load(vectors[i] + at + v * LANES);
-            for (int v = 0; v < 4; ++v) store(out + at + v * LANES, totals[v]);
+                UNROLLED for (int v = 0; v < 4; ++v) totals[v] += by[i] * load(vectors[i] + at + v * LANES);
+            UNROLLED for (int v = 0; v < 4; ++v) store(out + at + v * LANES, totals[v]);
         }
         for (; at + LANES <= count; at += LANES) {
             Vec total{};
@@ -89,27 +97,34 @@ private:
             for (Index at = i / LANES * LANES; at < stride; at += LANES) {
                 Vec squared[4];
                 four_distances(&points[i], transposed + at, stride, columns, squared);
-                for (int r = 0; r < 4; ++r) store(factor + (i + r) * stride + at, radial.value(squared[r]));
+                UNROLLED for (int r = 0; r < 4; ++r) store(factor + (i + r) * stride + at, radial.value(squared[r]));
             }
     }
 
     void subtract_features() {
+        Index fetched = 0;
         for (Index i = 0; i < size; i += 4)
-            for (Index j = i; j < size; j += BLOCK) {
+            for (Index j = i; j < size; j += BLOCK, fetched += 2) {
                 Vec totals[4][BLOCK] = {};
+                const double *one = upcoming[std::min(fetched, size - 1)], *other = upcoming[std::min(fetched + 1, size - 1)];
+                const double *lefts[4], *rights[BLOCK];
+                UNROLLED for (int r = 0; r < 4; ++r) lefts[r] = vectors[i + r];
+                UNROLLED for (int s = 0; s < BLOCK; ++s) rights[s] = vectors[j + s];
                 auto add = [&](Index at, Index count) __attribute__((always_inline)) {
                     Vec right[BLOCK];
-                    for (int s = 0; s < BLOCK; ++s) right[s] = load(vectors[j + s] + at, count);
-                    for (int r = 0; r < 4; ++r) {
-                        const Vec left = load(vectors[i + r] + at, count);
-                        for (int s = 0; s < BLOCK; ++s) totals[r][s] += left * right[s];
+                    UNROLLED for (int s = 0; s < BLOCK; ++s) right[s] = load(rights[s] + at, count);
+                    UNROLLED for (int r = 0; r < 4; ++r) {
+                        const Vec left = load(lefts[r] + at, count);
+                        UNROLLED for (int s = 0; s < BLOCK; ++s) totals[r][s] += left * right[s];
                     }
                 };
                 Index at = 0;
-                for (; at + LANES <= rank; at += LANES) add(at, LANES);
+                for (; at + LANES <= rank; at += LANES) {
+                    __builtin_prefetch(one + at, 0, 2), __builtin_prefetch(other + at, 0, 2);
+                    add(at, LANES);
+                }
                 if (at < rank) add(at, rank - at);
-                for (int r = 0; r < 4; ++r)
-                    for (int s = 0; s < BLOCK; ++s) factor[(i + r) * stride + j + s] -= sum(totals[r][s]);
+                UNROLLED for (int r = 0; r < 4; ++r) subtract_sums(factor + (i + r) * stride + j, totals[r]);
             }
     }
 
@@ -118,12 +133,12 @@ private:
     void eliminate(Index i, Index at) {
         Vec totals[4][COUNT] = {};
         for (const double* above = factor; above < factor + i * stride; above += stride)
-            for (int v = 0; v < COUNT; ++v) {
+            UNROLLED for (int v = 0; v < COUNT; ++v) {
                 const Vec entries = load(above + at + v * LANES);
-                for (int r = 0; r < 4; ++r) totals[r][v] += above[i + r] * entries;
+                UNROLLED for (int r = 0; r < 4; ++r) totals[r][v] += above[i + r] * entries;
             }
-        for (int r = 0; r < 4; ++r)
-            for (int v = 0; v < COUNT; ++v) {
+        UNROLLED for (int r = 0; r < 4; ++r)
+            UNROLLED for (int v = 0; v < COUNT; ++v) {
                 double* target = factor + (i + r) * stride + at + v * LANES;
                 store(target, load(target) - totals[r][v]);
             }
@@ -155,15 +170,6 @@ private:
     }
 };
 
-// Asks for the next set's rows while this one is worked on.
-INLINE void prefetch(const Rows& rows, const int* members, Index count, Index columns, Index width) {
-    for (Index i = 0; i < count; ++i) {
-        __builtin_prefetch(rows.points + members[i] * columns), __builtin_prefetch(rows.noise + members[i]);
-        for (Index at = 0; at < std::min<Index>(width, 32); at += 8)
-            __builtin_prefetch(rows.vectors + members[i] * width + at);
-    }
-}
-
 }  // namespace
 
 // The last member of a set is a row of the `own_` table. `weights` gets the vectors a.
@@ -174,8 +180,7 @@ EXPORT void condition(Index start, Index stop, const double* points, const doubl
     const Rows rows{points, vectors, noise}, owners{own_points, own_vectors, own_noise};
     Set set(size, columns, width, rank, Radial(coefficients, gaussian));
     for (Index term = start; term < stop; ++term) {
-        if (term + 1 < stop) prefetch(rows, sets + (term + 1) * size, size - 1, columns, width);
-        set.condition(rows, owners, sets + term * size);
+        set.condition(rows, owners, sets + term * size, sets + std::min(term + 1, stop - 1) * size);
         set.combine(set.weights, width, out + term * width);
         variances[term] = set.variance;
         std::copy_n(&set.weights[0], size, weights + term * size);
@@ -193,14 +198,16 @@ EXPORT void condition_backward(Index start, Index stop, const double* points, co
     const Rows rows{points, vectors, noise};
     Set set(size, columns, width, rank, Radial(coefficients, gaussian));
     const Index stride = set.stride;
-    Scratch partner(stride), pulls(stride * stride), moves(stride);
+    Scratch partner(stride), pulls(stride * stride);
     const double* weights = set.weights;
     Vec by_coefficient[COEFFICIENTS] = {};
     for (Index term = start; term < stop; ++term) {
         const int* members = sets + term * size;
         const double* grad = grad_out + term * width;
-        if (term + 1 < stop) prefetch(rows, members + size, size, columns, width);
-        set.condition(rows, rows, members);
+        const int* next = sets + std::min(term + 1, stop - 1) * size;
+        for (Index i = 0; i < size; ++i)
+            for (Index c = 0; c <= columns; c += 8) __builtin_prefetch(totals + next[i] * (columns + 1) + c, 1);
+        set.condition(rows, rows, members, next);
         for (Index i = 0; i < size - 1; ++i) partner[i] = -dot(set.vectors[i], grad, width);
         set.forward_substitute(partner);
         set.back_substitute(partner);
@@ -221,20 +228,19 @@ EXPORT void condition_backward(Index start, Index stop, const double* points, co
             }
         for (Index i = 0; i < size; ++i)
             for (Index j = 0; j < i; ++j) pulls[i * stride + j] = pulls[j * stride + i];
-        for (Index column = 0; column < columns; ++column) {
-            const double* places = set.transposed + column * stride;
-            for (Index at = 0; at < size; at += LANES) {
-                Vec even{}, odd{}, here = load(places + at);
-                Index i = 0;
-                for (; i + 1 < size; i += 2) {
-                    even += load(pulls + i * stride + at) * (here - places[i]);
-                    odd += load(pulls + (i + 1) * stride + at) * (here - places[i + 1]);
+        for (Index at = 0; at < columns; at += LANES)
+            for (Index i = 0; i < size; i += 4) {
+                Vec here[4], moves[4] = {};
+                UNROLLED for (int r = 0; r < 4; ++r) here[r] = load(set.points[i + r] + at, columns - at);
+                for (Index j = 0; j < size; ++j) {
+                    const Vec there = load(set.points[j] + at, columns - at);
+                    UNROLLED for (int r = 0; r < 4; ++r) moves[r] += pulls[(i + r) * stride + j] * (here[r] - there);
                 }
-                if (i < size) even += load(pulls + i * stride + at) * (here - places[i]);
-                store(moves + at, even + odd);
+                for (Index r = 0; r < 4 && i + r < size; ++r) {
+                    double* target = totals + members[i + r] * (columns + 1) + at;
+                    store(target, load(target, columns - at) + moves[r], columns - at);
+                }
             }
-            for (Index i = 0; i < size; ++i) totals[members[i] * (columns + 1) + column] += moves[i];
-        }
         for (Index i = 0; i < size; ++i) totals[members[i] * (columns + 1) + columns] += partner[i] * weights[i];
     }
     for (int c = 0; c < COEFFICIENTS; ++c) totals[row_count * (columns + 1) + c] += sum(by_coefficient[c]);

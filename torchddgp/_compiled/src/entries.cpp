@@ -6,11 +6,11 @@ EXPORT void kernel_entries(Index start, Index stop, const double* a, const doubl
     const Radial radial(coefficients, gaussian);
     for (Index row = start; row < stop; row += 4) {
         const double* points[4];
-        for (Index r = 0; r < 4; ++r) points[r] = a + std::min(row + r, stop - 1) * columns;
+        UNROLLED for (Index r = 0; r < 4; ++r) points[r] = a + std::min(row + r, stop - 1) * columns;
         for (Index at = 0; at < count; at += LANES) {
             Vec values[4];
             four_distances(points, b + at, padded(count), columns, values);
-            for (Index r = 0; r < 4; ++r) values[r] = radial.value(values[r]);
+            UNROLLED for (Index r = 0; r < 4; ++r) values[r] = radial.value(values[r]);
             for (Index r = 0; r < 4 && row + r < stop; ++r) store(out + (row + r) * count + at, values[r], count - at);
         }
     }
@@ -26,11 +26,11 @@ EXPORT void kernel_entries_backward(Index start, Index stop, const double* a, co
     Vec by_coefficient[COEFFICIENTS] = {};
     for (Index row = start; row < stop; row += 4) {
         const double* points[4];
-        for (Index r = 0; r < 4; ++r) points[r] = a + std::min(row + r, stop - 1) * columns;
+        UNROLLED for (Index r = 0; r < 4; ++r) points[r] = a + std::min(row + r, stop - 1) * columns;
         for (Index at = 0; at < count; at += LANES) {
             Vec squared[4];
             four_distances(points, b + at, stride, columns, squared);
-            for (Index r = 0; r < 4; ++r) {
+            UNROLLED for (Index r = 0; r < 4; ++r) {
                 Vec weight = row + r < stop ? load(grad + (row + r) * count + at, count - at) : Vec{};
                 store(pulls + r * stride + at, 2 * radial.pull(squared[r], weight, by_coefficient));
             }
@@ -39,7 +39,7 @@ EXPORT void kernel_entries_backward(Index start, Index stop, const double* a, co
             Vec own[4] = {};
             for (Index at = 0; at < count; at += LANES) {
                 Vec other = load(b + column * stride + at), theirs = load(totals + column * stride + at);
-                for (Index r = 0; r < 4; ++r) {
+                UNROLLED for (Index r = 0; r < 4; ++r) {
                     Vec term = load(pulls + r * stride + at) * (points[r][column] - other);
                     own[r] += term, theirs -= term;
                 }

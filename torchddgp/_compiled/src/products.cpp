@@ -1,4 +1,4 @@
-// Large products. Each skips the half of a matrix that is zero or repeated, or never stores its result.
+// Products that BLAS does badly. They are thin, have a half that is zero or repeated, or need not be stored.
 #include "vectors.h"
 
 namespace {
@@ -12,15 +12,15 @@ INLINE void accumulate(Vec (&totals)[ROWS][VECTORS], const double* left, Index a
                        const double* right, Index depth) {
     for (Index k = 0; k < depth; ++k) {
         Vec entries[VECTORS];
-        for (int v = 0; v < VECTORS; ++v) entries[v] = load(right + k * PANEL + v * LANES);
-        for (int r = 0; r < ROWS; ++r)
-            for (int v = 0; v < VECTORS; ++v) totals[r][v] += left[r * across + k * along] * entries[v];
+        UNROLLED for (int v = 0; v < VECTORS; ++v) entries[v] = load(right + k * PANEL + v * LANES);
+        UNROLLED for (int r = 0; r < ROWS; ++r)
+            UNROLLED for (int v = 0; v < VECTORS; ++v) totals[r][v] += left[r * across + k * along] * entries[v];
     }
 }
 
 INLINE void add_to(double* out, Index stride, Index rows, Index columns, const Vec (&totals)[ROWS][VECTORS]) {
-    for (int r = 0; r < ROWS; ++r)
-        for (int v = 0; v < VECTORS; ++v)
+    UNROLLED for (int r = 0; r < ROWS; ++r)
+        UNROLLED for (int v = 0; v < VECTORS; ++v)
             if (r < rows && v * LANES < columns) {
                 double* target = out + r * stride + v * LANES;
                 store(target, load(target, columns - v * LANES) + totals[r][v], columns - v * LANES);
@@ -29,7 +29,7 @@ INLINE void add_to(double* out, Index stride, Index rows, Index columns, const V
 
 INLINE void pack(double* panel, const double* from, Index stride, Index depth, Index columns, const double* weights) {
     for (Index k = 0; k < depth; ++k)
-        for (int v = 0; v < VECTORS; ++v)
+        UNROLLED for (int v = 0; v < VECTORS; ++v)
             store(panel + k * PANEL + v * LANES,
                   load(from + k * stride + v * LANES, columns - v * LANES) * (weights ? weights[k] : 1.0));
 }
@@ -56,7 +56,51 @@ void multiply(Index start, Index stop, Index count, const double* upper, Index s
     }
 }
 
+// A tile of `out`, at most ROWS x `COUNT` vectors, as in `accumulate`. Nothing is packed: thin products cannot repay it.
+template <int COUNT>
+void thin_tile(const double* left, Index across, Index along, Index rows, const double* right, Index stride,
+               Index columns, Index depth, double* out, bool adds) {
+    Vec totals[ROWS][COUNT] = {};
+    const double* lefts[ROWS];
+    UNROLLED for (int r = 0; r < ROWS; ++r) lefts[r] = left + std::min<Index>(r, rows - 1) * across;
+    for (Index k = 0; k < depth; ++k) {
+        Vec entries[COUNT];
+        UNROLLED for (int v = 0; v < COUNT; ++v) entries[v] = load(right + k * stride + v * LANES, v + 1 < COUNT ? LANES : columns - v * LANES);
+        UNROLLED for (int r = 0; r < ROWS; ++r)
+            UNROLLED for (int v = 0; v < COUNT; ++v) totals[r][v] += lefts[r][k * along] * entries[v];
+    }
+    UNROLLED for (int r = 0; r < ROWS; ++r)
+        UNROLLED for (int v = 0; v < COUNT; ++v)
+            if (double* target = out + r * stride + v * LANES; r < rows)
+                store(target, adds ? load(target, columns - v * LANES) + totals[r][v] : totals[r][v], columns - v * LANES);
+}
+
+// `right` and `out` both have `count` columns.
+void thin_tiles(const double* left, Index across, Index along, Index rows, const double* right, Index count,
+                Index depth, double* out, bool adds) {
+    for (Index row = 0; row < rows; row += ROWS)
+        for (Index column = 0; column < count; column += PANEL) {
+            const Index rest = count - column;
+            const auto tile = rest <= LANES ? thin_tile<1> : rest <= 2 * LANES ? thin_tile<2> : thin_tile<VECTORS>;
+            (VECTORS > 3 && rest > 2 * LANES && rest <= 3 * LANES ? thin_tile<3> : tile)(
+                left + row * across, across, along, rows - row, right + column, count, rest, depth, out + row * count + column, adds);
+        }
+}
+
 }  // namespace
+
+// The rows of `left`, which has `width` columns, times a small matrix with `count` columns.
+EXPORT void thin_product(Index start, Index stop, const double* left, Index width, const double* right, Index count,
+                         double* out) {
+    thin_tiles(left + start * width, width, 1, stop - start, right, count, width, out + start * count, false);
+}
+
+// Adds the outer products of the rows of `left` and `right` to `totals`, which is `width` x `count`.
+EXPORT void thin_outer_products(Index start, Index stop, const double* left, Index width, const double* right,
+                                Index count, double* totals) {
+    for (Index first = start; first < stop; first += DEPTH)
+        thin_tiles(left + first * width, 1, width, width, right + first * count, count, std::min(DEPTH, stop - first), totals, true);
+}
 
 EXPORT void kernel_entries(Index start, Index stop, const double* a, const double* b, Index count, Index columns,
                            const double* coefficients, Index gaussian, double* out);
@@ -111,8 +155,8 @@ EXPORT void least_products(Index start, Index stop, const double* left, Index wi
         for (Index column = 0; column < count; column += PANEL) {
             Vec totals[ROWS][VECTORS] = {};
             accumulate(totals, left + first * width, width, 1, panels + column * width, width);
-            for (int r = 0; r < ROWS; ++r)
-                for (int v = 0; v < VECTORS; ++v) lows[r] = least(lows[r], totals[r][v]);
+            UNROLLED for (int r = 0; r < ROWS; ++r)
+                UNROLLED for (int v = 0; v < VECTORS; ++v) lows[r] = least(lows[r], totals[r][v]);
         }
         for (Index at = row; at < std::min(stop, first + ROWS); ++at)
             for (int lane = 0; lane < LANES; ++lane)

@@ -19,6 +19,8 @@ constexpr int LANES = 2;
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
+// Without this GCC unrolls too late to keep an array of accumulators out of memory.
+#define UNROLLED _Pragma("GCC unroll 8")
 
 using Index = std::int64_t;
 typedef double Vec __attribute__((vector_size(8 * LANES)));
@@ -37,7 +39,12 @@ INLINE void store(double* to, Vec value) { std::memcpy(to, &value, sizeof value)
 INLINE Vec all(double value) { return value - Vec{}; }
 INLINE Vec where(Bits mask, Vec yes, Vec no) { return (Vec)((mask & (Bits)yes) | (~mask & (Bits)no)); }
 
-// The first `count` lanes, which may be fewer than all. The others read as zero.
+// The first `count` lanes, which may be fewer than all, or none. The others read as zero.
+#if defined(__AVX512F__)
+INLINE __mmask8 first_lanes(Index count) { return __mmask8((1u << std::clamp<Index>(count, 0, LANES)) - 1); }
+INLINE Vec load(const double* from, Index count) { return _mm512_maskz_loadu_pd(first_lanes(count), from); }
+INLINE void store(double* to, Vec value, Index count) { _mm512_mask_storeu_pd(to, first_lanes(count), value); }
+#else
 INLINE Vec load(const double* from, Index count) {
     if (count >= LANES) return load(from);
     Vec value{};
@@ -48,6 +55,7 @@ INLINE void store(double* to, Vec value, Index count) {
     if (count >= LANES) return store(to, value);
     for (Index lane = 0; lane < count; ++lane) to[lane] = value[lane];
 }
+#endif
 
 INLINE Vec counting(Index first) {
     static const double steps[] = {0, 1, 2, 3, 4, 5, 6, 7};
@@ -74,6 +82,21 @@ INLINE Vec most(Vec a, Vec b) { return where((Bits)(a > b), a, b); }
 INLINE unsigned below(Vec a, Vec b) { return unsigned(a[0] < b[0]) | unsigned(a[1] < b[1]) << 1; }
 INLINE double sum(Vec x) { return x[0] + x[1]; }
 #endif
+
+// Takes the sum of each of `COUNT` vectors from as many neighbouring entries.
+template <int COUNT>
+INLINE void subtract_sums(double* from, const Vec (&parts)[COUNT]) {
+#if defined(__AVX512F__)
+    if constexpr (COUNT == 4) {  // Summed together, they share their shuffles.
+        const Vec ab = _mm512_unpacklo_pd(parts[0], parts[1]) + _mm512_unpackhi_pd(parts[0], parts[1]);
+        const Vec cd = _mm512_unpacklo_pd(parts[2], parts[3]) + _mm512_unpackhi_pd(parts[2], parts[3]);
+        const Vec both = _mm512_shuffle_f64x2(ab, cd, 0x44) + _mm512_shuffle_f64x2(ab, cd, 0xee);
+        const Vec sums = _mm512_shuffle_f64x2(both, both, 0x08) + _mm512_shuffle_f64x2(both, both, 0x0d);
+        return _mm256_storeu_pd(from, _mm256_loadu_pd(from) - _mm512_castpd512_pd256(sums));
+    }
+#endif
+    for (int at = 0; at < COUNT; ++at) from[at] -= sum(parts[at]);
+}
 
 // Past this exponent an entry is nothing, and its products would be slow subnormal numbers.
 constexpr double CUTOFF = 200;

@@ -13,6 +13,7 @@ import torchddgp as dd
 from tests.support import all_close, close, data, distance, flexible, gradient, model, points, rbf
 from torchddgp import _workarounds
 from torchddgp._compiled import library, loops
+from torchddgp._linalg.thin import thin_product
 
 KERNEL = loops.Radial(torch.tensor([1.0, 0.8, 0.1, 0.5, 0.1], dtype=torch.float64), False)
 BUILDS = {"AVX512": ["avx512", "avx2", "default"], "AVX2": ["avx2", "default"]}
@@ -57,6 +58,21 @@ def test_least_products(build, rows, columns, count):
     left, right = (torch.randn(size, columns).double() for size in (rows, count))
     bound = -9 * points(rows)[:, 0]
     close(loops.least_products(left, right, bound), torch.minimum(bound, (left @ right.T).amin(1)), 1e-12)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("width", "count"), [(1, 1), (9, 16), (26, 21), (33, 33), (7, 70)])
+def test_thin_products_and_their_derivatives(build, width, count, transposed):
+    tall, rows = torch.randn(1201, width).double().requires_grad_(), 1201 if transposed else width
+    left, right = tall.T if transposed else tall, torch.randn(rows, count).double().requires_grad_()
+
+    def derivatives(product):
+        first = torch.autograd.grad(product.square().sum(), [tall, right], create_graph=True)
+        return [product, *first, *torch.autograd.grad(sum(part.square().mean() for part in first), [tall, right])]
+
+    product = thin_product(left, right)
+    assert "Compiled" in product.grad_fn.name()
+    all_close(derivatives(product), derivatives(left @ right), 1e-10)
 
 
 def test_wide_selection_equals_the_torch_twin(monkeypatch):
@@ -145,6 +161,7 @@ def test_the_interface_refuses_what_would_read_out_of_bounds():
         lambda: loops.kernel_entries(x.float(), x, KERNEL),
         lambda: loops.Tree(x).nearest(x, 10, 1),
         lambda: loops.Tree(x).nearest(x, 2, 1, torch.ones(9)),
+        lambda: loops.thin_product(x, points(3)),
         lambda: loops.Tree(x / 0),
         lambda: loops.farthest_points(x, 9, 2),
     ):

@@ -4,6 +4,7 @@ import datetime
 import os
 import sys
 import weakref
+from unittest import mock
 
 import gpytorch
 import torch
@@ -11,6 +12,7 @@ import torch.distributed as dist
 
 import torchddgp as dd
 from tests.support import data, few_exact_rows, gradient, matern, points
+from torchddgp._fitting import detail
 
 KEPT = []  # Like a script's global model.
 
@@ -38,6 +40,9 @@ def results(x, y, x_new, noise, group=None):
         found[name] = [loss.detach(), gradient(loss, gp.parameters()), *gp.predict(x_new), gp(x_new).covariance_matrix]
         found[name].append(gp.leave_one_out()[0][:400])
         assert gp.sample(x_new, 2).shape == (2, len(x_new))
+    pool = gp.rows.with_columns(gp.processes.sample(gp.rows.columns, 500, 0))
+    with mock.patch.multiple(detail, PATCHES=5, PATCH_ROWS=40):
+        found["patches"] = detail.dense_patches(gp, pool, 0).columns
     for name, options in {"fit_low_rank": {"neighbors": 0, "rank": 30}, "fit": {}}.items():
         gp = dd.SparseGP(x, y, process_group=group, **options).fit(effort=0.3)
         found[name] = [gp.likelihood.noise.detach(), *gp.add_observations(x[:0], y[:0]).predict(x_new)]

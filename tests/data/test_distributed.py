@@ -38,6 +38,7 @@ def test_uneven_and_empty_shards_give_one_processs_results(tmp_path, monkeypatch
         "low_rank": 1e-8,
         "known_noise": 1e-8,
         "exact": 1e-8,
+        "patches": 1e-12,
         "fit_low_rank": 1e-5,
         "neighbors": 0.05,
         "fit": 0.03,

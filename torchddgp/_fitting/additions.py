@@ -26,7 +26,7 @@ from .trial import Errors, gains, kept_count, pays, quick_errors, with_gaps_held
 
 
 @contextlib.contextmanager
-def _on_trial(model: Model) -> Iterator[Callable[[bool], bool]]:
+def on_trial(model: Model) -> Iterator[Callable[[bool], bool]]:
     """The model's parameters and parts return to what they were, unless the block passes `True` to what this yields."""
     base = unscaled(model.kernel)
     parts = {name: getattr(base, name) for name in ("geometry", "smoothness") if type(base) is FlexibleMatern}
@@ -65,7 +65,7 @@ def try_geometry(model: Model, fitter: Fitter, effort: float, progress: Progress
         return None
     if _is_negligible(old := quick_errors(model, rows), model):
         return old
-    with _on_trial(model) as keep:
+    with on_trial(model) as keep:
         kept = rows[: kept_count(len(rows))]
         if not isinstance(geometry, Geometry):
             geometry = base.geometry = Geometry(kept.x, base.lengthscale[0].double()).to(base.lengthscale)
@@ -88,7 +88,7 @@ def try_smoothness(model: Model, rows: Observations, old: Errors | None, effort:
     base, gapped = unscaled(model.kernel), with_gaps_held_back(model, rows)
     splits = [rows] if gapped is None else [rows, gapped]
     olds = [old, *(quick_errors(model, split) for split in splits[1:])]
-    with _on_trial(model) as keep:
+    with on_trial(model) as keep:
         if base.smoothness is None:
             base.smoothness = Smoothness(base.nu).to(base.lengthscale)
         twin, state = copy.deepcopy(base.smoothness).double(), model.hyperparameters()

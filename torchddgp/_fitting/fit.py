@@ -1,12 +1,14 @@
 """The steps of `SparseGP.fit`, in order."""
 
 import functools
+from collections.abc import Callable
 
 import torch
 
 from .._approximation.conditioning import is_compiled
 from .._approximation.sums import SMALL_HEAD
 from .._data.observations import Observations
+from .._errors import warn_accuracy
 from .._likelihoods.named import is_latent
 from .._model.defaults import is_default
 from .._model.likelihoods import noise_model
@@ -16,6 +18,7 @@ from .._model.sizes import Choices, first_choices
 from .._progress import Progress
 from .._workarounds import small_operations
 from .additions import can_grow, try_geometry, try_smoothness
+from .detail import try_detail
 from .fitter import Fitter, sample_pool
 from .latent import fit_latent
 from .settings import LEAST_GAIN_ALONE, LEAST_ROWS_TO_GROW, MOST_OUTPUTS_COMPARED_FULLY, SHAPE_EFFORT
@@ -23,7 +26,16 @@ from .trial import pays, quick_errors
 from .tuning import tune
 
 # With their usual shares of the time.
-STAGES = {"starts": 2, "hyperparameters": 2, "geometry": 5, "smoothness": 2, "sizes": 2, "variances": 2, "posterior": 0}
+STAGES = {
+    "starts": 2,
+    "hyperparameters": 2,
+    "geometry": 5,
+    "smoothness": 2,
+    "detail": 0,
+    "sizes": 2,
+    "variances": 2,
+    "posterior": 0,
+}
 
 
 @torch.no_grad()
@@ -65,27 +77,36 @@ def _fit_kernel(
 ) -> tuple[Observations, Choices]:
     """`begun` is `None` for a model that has not had its starts, and else whether it has had its geometry."""
     pool, choices = sample_pool(model, effort), first_choices(model.setup.options, model.row_count, effort)
-    try:
-        fitter = Fitter(model, pool, choices, effort, progress)
-        progress.stage("starts")
+
+    def fit_on(rows: Observations, begun: bool | None, stage: Callable[[str], None]) -> list[str]:
+        fitter = Fitter(model, rows, choices, effort, progress)
+        stage("starts")
         if begun is None:
             fitter.start()
         fitter.refine()
-        progress.stage("hyperparameters")
+        stage("hyperparameters")
         if not begun:
             fitter.try_identifiers()
         fitter.finish()
-        progress.stage("geometry")
+        stage("geometry")
         errors = (
             quick_errors(model, fitter.rows)
             if begun
             else try_geometry(model, fitter, effort * geometry_effort, progress)
         )
-        fitter.conclude()
-        progress.stage("smoothness")
+        doubts = fitter.conclude()
+        stage("smoothness")
         try_smoothness(model, fitter.rows, errors, effort)
+        return doubts
+
+    try:
+        doubts = fit_on(pool, begun, progress.stage)
+        progress.stage("detail")
+        found = try_detail(model, pool, lambda rows: fit_on(rows, None, lambda name: progress.tick()))
     finally:
         model.fix_neighbor_metric()
+    for doubt in doubts if found is None else found:
+        warn_accuracy(doubt)
     return pool, choices
 
 

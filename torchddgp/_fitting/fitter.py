@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -11,7 +11,6 @@ from torch import Tensor
 from .._approximation.landmarks import choose_landmarks
 from .._approximation.neighbor_sets import NeighborSets
 from .._data.observations import Observations
-from .._errors import warn_accuracy
 from .._kernels.fused import smoothness, unscaled
 from .._kernels.geometry import Geometry
 from .._linalg.factor import require_sound
@@ -125,11 +124,11 @@ class Fitter:
     def finish(self) -> None:
         self._repeat(self._schedule.last, LAST_STAGE_SETTLED)
 
-    def conclude(self) -> None:
+    def conclude(self) -> list[str]:
+        """Returns what the user should be warned of, if this fit is the one that is kept."""
         if self._model.landmarks.requires_grad:
             self._outcome = self._learn_landmarks()
-        if self._outcome is not None:
-            self._warn_if_doubtful(self._outcome)
+        return [] if self._outcome is None else list(self._doubts(self._outcome))
 
     def _repeat(self, stage: Stage, settled: float) -> None:
         # With no neighbours, learning the landmarks takes the place of the later stages.
@@ -149,14 +148,14 @@ class Fitter:
         stage = replace(self._schedule.last, evaluations=LANDMARK_EVALUATIONS, early=True, moves_landmarks=True)
         return self._descend(free, Rprop(free.read()), stage)
 
-    def _warn_if_doubtful(self, outcome: Outcome) -> None:
+    def _doubts(self, outcome: Outcome) -> Iterator[str]:
         model = self._model
         if outcome.recent_gain > STILL_FALLING:
-            warn_accuracy("fit stopped while the loss was still falling; call fit() again, or raise effort")
+            yield "fit stopped while the loss was still falling; call fit() again, or raise effort"
         constant_loss = float(model.target_moments.spread.log().mean()) + math.log(2 * math.pi * math.e) / 2
         absorbed = learned_noise(model.likelihood).item() > ABSORBED_SHARE * model.target_variance().item()
         if len(self.rows) >= LEAST_ROWS_TO_JUDGE and (absorbed or abs(outcome.loss - constant_loss) < CONSTANT_MARGIN):
-            warn_accuracy(
+            yield (
                 "the fitted noise explains nearly all of y, so predictions are close to a constant. If y does depend "
                 "on x, pass a kernel that starts from a shorter lengthscale, or raise effort"
             )

@@ -187,14 +187,17 @@ def _small_propagation(model: Model, rows: Observations) -> Propagation:
     return Propagation(state, FeatureMap.of(state.covariance, landmarks), rows, plan)
 
 
+def _has_free_level(model: Model) -> bool:
+    return type(model.mean) is ConstantMean and model.mean.raw_constant.requires_grad
+
+
 def _sweep(model: Model, rows: Observations, sites: Sites, progress: Progress) -> tuple[Sites, Observations]:
     """A few sweeps, and the likelihood's parameters that go with them. Gives the sites, and rows for a kernel step."""
     propagation, observer = _small_propagation(model, rows), model.observer
     assert observer is not None
     sites = propagation.run(observer, sites, SWEEPS_FOR_EACH_ROUND, progress)[0]
     # Steps on the sites move a constant mean only slowly when events are rare, so it is fitted here as well.
-    level = [model.mean.raw_constant] if type(model.mean) is ConstantMean else []
-    own = {*model.likelihood.parameters(), *level}
+    own = {*model.likelihood.parameters(), *([model.mean.raw_constant] if _has_free_level(model) else [])}
     free = FreeParameters(model, [part for part in model.parameters() if part not in own], rows[:0])
     for _ in range(MOST_LIKELIHOOD_STEPS if free.parameters else 0):
         arrived = _step_likelihood(model, free, rows, sites, propagation.cavities(sites))
@@ -217,7 +220,7 @@ def _step_likelihood(
     """
     some = slice(None, None, max(1, len(rows) // LIKELIHOOD_ROWS))
     rows, near, mean, variance = rows[some], Sites(*(part[some] for part in sites)), cavity[0][some], cavity[1][some]
-    has_level = type(model.mean) is ConstantMean and model.mean.raw_constant.requires_grad  # It comes first.
+    has_level = _has_free_level(model)  # It comes first.
     start = model.hyperparameters().prior_mean(rows.x[:1])
 
     def loss() -> Tensor:

@@ -50,6 +50,13 @@ GAP_SIZES = (100, 1500)  # Rows.
 GAP_SHARE = 0.12  # Of the cells of each size.
 FEWEST_CELLS = 60
 
+# Patches of large data at their full density.
+LEAST_THINNING = 2  # Rows for each of the sample's.
+PATCH_COLUMNS = 4  # In more, a patch is nearly all edge, and its rows are hardly closer than the sample's.
+PATCHES = 48  # Enough to stand for a field that changes from place to place.
+PATCH_ROWS = 2000
+LEAST_DETAIL_GAIN = 0.02  # Twice the usual, since patches say less about the long range than the sample did.
+
 # Additions to the default model. Gains are in nats a row, or about that share of the RMSE.
 LEAST_ROWS_TO_GROW = 100
 LEAST_GAIN = 0.01

@@ -182,7 +182,6 @@ def _settle(
     state: Hyperparameters, features: FeatureMap, rows: Observations, plan: Arrangement, observer: Observer
 ) -> tuple[Sites, float]:
     """From a cold start the sweeps grow in number with the rows, so many rows start from a sample's predictions."""
-    sites = first_sites(observer, rows)
     if len(rows) > COLD_ROWS and plan.prediction_neighbors < len(rows) // COARSENING:
         some = rows[Random(plan.seed, rows.x.device).subset(len(rows), len(rows) // COARSENING)]
         count = min(plan.prediction_neighbors, CAVITY_NEIGHBORS)
@@ -192,6 +191,8 @@ def _settle(
         prior = state.covariance.prior_at(rows.x)[:, None]
         variance = torch.maximum(variance[:, :1], LEAST_NOISE * prior)
         sites = _matching_sites(tilt(observer, rows, mean, variance), mean, variance, prior)
+    else:
+        sites = first_sites(observer, rows)
     with Progress("Sites", False) as progress:
         return Propagation(state, features, rows, plan).run(observer, sites, MOST_SWEEPS, progress)
 

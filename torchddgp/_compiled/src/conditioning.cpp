@@ -106,7 +106,8 @@ private:
         for (Index i = 0; i < size; i += 4)
             for (Index j = i; j < size; j += BLOCK, fetched += 2) {
                 Vec totals[4][BLOCK] = {};
-                const double *one = upcoming[std::min(fetched, size - 1)], *other = upcoming[std::min(fetched + 1, size - 1)];
+                const double* one = upcoming[std::min(fetched, size - 1)];
+                const double* other = upcoming[std::min(fetched + 1, size - 1)];
                 const double *lefts[4], *rights[BLOCK];
                 UNROLLED for (int r = 0; r < 4; ++r) lefts[r] = vectors[i + r];
                 UNROLLED for (int s = 0; s < BLOCK; ++s) rights[s] = vectors[j + s];

@@ -56,7 +56,7 @@ void multiply(Index start, Index stop, Index count, const double* upper, Index s
     }
 }
 
-// A tile of `out`, at most ROWS x `COUNT` vectors, as in `accumulate`. Nothing is packed: thin products cannot repay it.
+// A tile of `out`, at most ROWS x `COUNT` vectors, as in `accumulate`. A thin product cannot repay packing.
 template <int COUNT>
 void thin_tile(const double* left, Index across, Index along, Index rows, const double* right, Index stride,
                Index columns, Index depth, double* out, bool adds) {
@@ -65,25 +65,29 @@ void thin_tile(const double* left, Index across, Index along, Index rows, const 
     UNROLLED for (int r = 0; r < ROWS; ++r) lefts[r] = left + std::min<Index>(r, rows - 1) * across;
     for (Index k = 0; k < depth; ++k) {
         Vec entries[COUNT];
-        UNROLLED for (int v = 0; v < COUNT; ++v) entries[v] = load(right + k * stride + v * LANES, v + 1 < COUNT ? LANES : columns - v * LANES);
+        UNROLLED for (int v = 0; v < COUNT; ++v)
+            entries[v] = load(right + k * stride + v * LANES, v + 1 < COUNT ? LANES : columns - v * LANES);
         UNROLLED for (int r = 0; r < ROWS; ++r)
             UNROLLED for (int v = 0; v < COUNT; ++v) totals[r][v] += lefts[r][k * along] * entries[v];
     }
     UNROLLED for (int r = 0; r < ROWS; ++r)
         UNROLLED for (int v = 0; v < COUNT; ++v)
-            if (double* target = out + r * stride + v * LANES; r < rows)
-                store(target, adds ? load(target, columns - v * LANES) + totals[r][v] : totals[r][v], columns - v * LANES);
+            if (r < rows) {
+                double* target = out + r * stride + v * LANES;
+                const Index rest = columns - v * LANES;
+                store(target, adds ? load(target, rest) + totals[r][v] : totals[r][v], rest);
+            }
 }
 
 // `right` and `out` both have `count` columns.
 void thin_tiles(const double* left, Index across, Index along, Index rows, const double* right, Index count,
                 Index depth, double* out, bool adds) {
+    static constexpr decltype(&thin_tile<1>) TILES[] = {thin_tile<1>, thin_tile<2>, thin_tile<3>, thin_tile<4>};
     for (Index row = 0; row < rows; row += ROWS)
         for (Index column = 0; column < count; column += PANEL) {
-            const Index rest = count - column;
-            const auto tile = rest <= LANES ? thin_tile<1> : rest <= 2 * LANES ? thin_tile<2> : thin_tile<VECTORS>;
-            (VECTORS > 3 && rest > 2 * LANES && rest <= 3 * LANES ? thin_tile<3> : tile)(
-                left + row * across, across, along, rows - row, right + column, count, rest, depth, out + row * count + column, adds);
+            const Index columns = std::min(PANEL, count - column);
+            TILES[(columns - 1) / LANES](left + row * across, across, along, rows - row, right + column, count, columns,
+                                         depth, out + row * count + column, adds);
         }
 }
 
@@ -98,8 +102,10 @@ EXPORT void thin_product(Index start, Index stop, const double* left, Index widt
 // Adds the outer products of the rows of `left` and `right` to `totals`, which is `width` x `count`.
 EXPORT void thin_outer_products(Index start, Index stop, const double* left, Index width, const double* right,
                                 Index count, double* totals) {
-    for (Index first = start; first < stop; first += DEPTH)
-        thin_tiles(left + first * width, 1, width, width, right + first * count, count, std::min(DEPTH, stop - first), totals, true);
+    for (Index first = start; first < stop; first += DEPTH) {
+        const Index depth = std::min(DEPTH, stop - first);
+        thin_tiles(left + first * width, 1, width, width, right + first * count, count, depth, totals, true);
+    }
 }
 
 EXPORT void kernel_entries(Index start, Index stop, const double* a, const double* b, Index count, Index columns,
@@ -137,7 +143,8 @@ EXPORT void weighted_gram(Index start, Index stop, const double* vectors, const 
 EXPORT void times_upper(Index start, Index stop, const double* vectors, Index stride, Index count, const double* upper,
                         double* out) {
     multiply(start, stop, count, upper, count, out, [&](Index first, Index rows, double* block) {
-        for (Index row = 0; row < rows; ++row) std::copy_n(vectors + (first + row) * stride, count, block + row * count);
+        for (Index row = 0; row < rows; ++row)
+            std::copy_n(vectors + (first + row) * stride, count, block + row * count);
     });
 }
 

@@ -47,9 +47,11 @@ INLINE void store(double* to, Vec value, Index count) { _mm512_mask_storeu_pd(to
 #else
 INLINE Vec load(const double* from, Index count) {
     if (count >= LANES) return load(from);
-    Vec value{};
-    for (Index lane = 0; lane < count; ++lane) value[lane] = from[lane];
-    return value;
+#if defined(__AVX2__)
+    return _mm256_maskload_pd(from, (__m256i)(Bits{0, 1, 2, 3} < count));
+#else
+    return Vec{count > 0 ? *from : 0, 0};
+#endif
 }
 INLINE void store(double* to, Vec value, Index count) {
     if (count >= LANES) return store(to, value);

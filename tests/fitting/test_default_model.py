@@ -34,6 +34,15 @@ def test_it_learns_the_slant_and_the_noise_of_each_place(rich):
     close([covered[part].double().mean() for part in x[:, 0].argsort().chunk(4)], [0.95] * 4, 0.04)
 
 
+def test_a_faint_ripple_on_a_strong_trend_is_not_taken_for_noise():
+    def rippled(x):
+        return (9 * x[:, 0]).sin() + 0.1 * (160 * x[:, 0] + 80 * x[:, 1]).sin()
+
+    x, x_new = points(15_000), points(1000)
+    gp = dd.SparseGP(x, rippled(x) + 0.05 * torch.randn(len(x))).fit()
+    assert rmse(gp.predict(x_new)[0], rippled(x_new)) < 0.03  # Without the ripple it is 0.07.
+
+
 def test_the_noise_may_follow_a_column_that_the_mean_ignores(tmp_path):
     x, x_new = points(2500, 3), points(500, 3)
     gp = dd.SparseGP(x, (9 * x[:, 1]).sin() + (0.05 + 0.4 * x[:, 0] ** 2) * torch.randn(2500)).fit()

@@ -86,7 +86,7 @@ def _fit_kernel(
         fitter.refine()
         stage("hyperparameters")
         if not begun:
-            fitter.try_identifiers()
+            fitter.try_shorter_scales()
         fitter.finish()
         stage("geometry")
         errors = (

@@ -29,12 +29,12 @@ from .settings import (
     CONSTANT_MARGIN,
     COPY_RESOLUTION,
     COPY_SPACING,
-    IDENTIFIER_GAIN,
     LANDMARK_CANDIDATES,
     LANDMARK_EVALUATIONS,
     LARGE_SCALE,
     LARGE_SCALE_WEIGHT,
     LAST_STAGE_SETTLED,
+    LEAST_RESTART_GAIN,
     LEAST_ROWS_TO_JUDGE,
     OWN_KERNEL_PATIENCE,
     POOL,
@@ -45,7 +45,8 @@ from .settings import (
     STILL_FALLING,
     TOLERANCE,
 )
-from .starts import HOPELESS, identifier_starts, promising_starts
+from .starts import HOPELESS, identifier_starts, promising_starts, ripple_starts
+from .trial import pays, quick_errors
 
 Loss = Callable[[], Tensor]
 
@@ -98,21 +99,25 @@ class Fitter:
     def refine(self) -> None:
         self._repeat(self._schedule.second, SECOND_STAGE_SETTLED)
 
-    def try_identifiers(self) -> None:
-        starts = identifier_starts(self._model, self._free, self.rows) if self._neighbors else []
+    def try_shorter_scales(self) -> None:
+        """Held-back rows judge them. Most terms have sparser neighbours than a new point has, and see less detail."""
+        if not (self._neighbors and self._free.parameters):
+            return
+        model, free, stage = self._model, self._free, self._schedule.first
+        make_loss = functools.partial(self._stage_loss, self._schedule.start)
+        starts = identifier_starts(model, free, self.rows) + ripple_starts(model, free, self.rows, make_loss)
         if not starts:
             return
-        present, stage = self._free.read(), self._schedule.first
-        best = self._descend(self._free, LBFGS(present), stage).loss - IDENTIFIER_GAIN
+        present, best = self._optimizer, quick_errors(model, self.rows)
+        hopeless = self._descend(free, LBFGS(free.read()), stage).loss + HOPELESS
         for point in starts:
-            self._free.write(point)
-            optimizer = LBFGS(point)
-            # The gain shows only once the neighbours have been found again.
-            promising = self._descend(self._free, optimizer, stage).loss < best + HOPELESS
-            if promising and (loss := self._descend(self._free, optimizer, stage).loss) < best:
-                best, self._optimizer = loss, optimizer
-        self._free.write(self._optimizer.point)
-        if not self._optimizer.point.equal(present):
+            free.write(point)
+            if self._descend(free, optimizer := LBFGS(point), stage).loss < hopeless:
+                self._descend(free, optimizer, stage)  # The gain shows only once the neighbours have been found again.
+                if pays([errors := quick_errors(model, self.rows)], [best], LEAST_RESTART_GAIN):
+                    best, self._optimizer = errors, optimizer
+        free.write(self._optimizer.point)
+        if self._optimizer is not present:
             self.refine()
 
     def step(self) -> None:

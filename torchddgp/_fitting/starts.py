@@ -14,6 +14,7 @@ from .._kernels.fused import unscaled
 from .._model.defaults import is_default
 from .._model.likelihoods import noise_model
 from .._model.model import Model
+from .._selection.neighbors import search_among
 from .parameters import FreeParameters, propose
 from .settings import LARGE_ROWS, LEAST_ROWS_TO_JUDGE
 
@@ -25,25 +26,21 @@ FOLLOWER_SHARE = 0.003
 FEWEST_NAMES = 8
 ROWS_FOR_EACH_NAME = 256  # Enough to learn a function of the other columns for each.
 MOST_IDENTIFIERS = 4
+FEWEST_PAIRS, MOST_PAIRS = 400, 4000  # Their mean square is then right within 10% and 3%.
+RIPPLE_SHARE = 0.8  # Of the fitted noise. Closest rows that differ by less show that it holds some signal.
 HOPELESS = 0.25  # A long start this many nats a row behind the best is not worth following.
 
 Scored = tuple[float, Tensor]
+MakeLoss = Callable[[], Callable[[], Tensor]]
 
 
 @torch.no_grad()
-def promising_starts(
-    model: Model, free: FreeParameters, rows: Observations, make_loss: Callable[[], Callable[[], Tensor]]
-) -> list[Tensor]:
+def promising_starts(model: Model, free: FreeParameters, rows: Observations, make_loss: MakeLoss) -> list[Tensor]:
     """The best of the present values and of some set from the data's own scales; and the best long one, if near it.
 
     `make_loss` lays out a cheap loss in the kernel's present metric.
     """
-
-    def score(loss: Callable[[], Tensor]) -> Scored:
-        value = float(model.processes.from_first(loss()))
-        return value if math.isfinite(value) else math.inf, free.read()
-
-    present, tried, loss = score(make_loss()), [], None
+    present = _score(model, free, make_loss())
     leading: list[Tensor] = []
     try:
         variance = model.target_variance()
@@ -55,14 +52,7 @@ def promising_starts(
         scales = [part for part in getattr(model.kernel, "kernels", [model.kernel]) if type(part) is ScaleKernel]
         for part in scales:
             propose(part, "outputscale", variance / len(scales))
-        ladder = _kernels_to_scale(model)
-        for step in range(_ladder_steps(len(rows), [len(spread) for _, spread in ladder])):
-            for part, spread in ladder:
-                propose(part, "lengthscale", 2 * spread * len(spread) ** 0.5 / LADDER_STEP**step)
-            loss = loss or make_loss()  # The lengthscales differ by a factor, so all have the same neighbours.
-            for share in NOISE_SHARES:
-                propose(noise_model(model.likelihood), "noise", share * variance)
-                tried.append(score(loss))
+        tried = _climb_ladder(model, free, len(rows), make_loss, [share * variance for share in NOISE_SHARES])
         # In a sum, whichever term starts with the variance keeps it, and bends its lengthscale to suit.
         for leader in scales[:MOST_LEADERS] if len(scales) > 1 else ():
             free.write(min(tried, key=lambda entry: entry[0])[1])
@@ -76,6 +66,32 @@ def promising_starts(
     long = min(tried[: 2 * len(NOISE_SHARES)], key=lambda entry: entry[0])
     both = best is not present and best[0] < long[0] < best[0] + HOPELESS
     return [*[long[1]] * both, best[1], *leading]
+
+
+@torch.no_grad()
+def ripple_starts(model: Model, free: FreeParameters, rows: Observations, make_loss: MakeLoss) -> list[Tensor]:
+    """A start with less noise, if the closest rows differ by clearly less than the fitted noise would make them.
+
+    A faint ripple on a strong trend passes for noise, and no gradient leads to it from the trend's lengthscale.
+    """
+    noise = noise_model(model.likelihood)
+    default = model.keeps_units and is_default(unscaled(model.kernel), "lengthscale") and is_default(noise, "noise")
+    if noise is None or not default or len(rows) < FEWEST_PAIRS or rows.x.shape[1] > FILLED_DIMENSIONS:
+        return []
+    state, points = model.hyperparameters(), (rows.x - model.input_moments.centre) / model.input_moments.spread
+    pairs = search_among(points, 0)(points[:MOST_PAIRS], 2)
+    first, second = rows[pairs[:, 0]], rows[pairs[:, 1]]
+    squares = (state.residual(first) - state.residual(second)).square().mean(1)
+    share = model.processes.from_first((squares / (state.row_noise(first) + state.row_noise(second))).mean())
+    if not share < RIPPLE_SHARE:
+        return []
+    present = free.read()
+    try:
+        propose(model.kernel, "outputscale", model.target_variance())
+        tried = _climb_ladder(model, free, len(rows), make_loss, [share * noise.noise])
+    finally:
+        free.write(present)
+    return [min(tried[len(tried) // 2 :], key=lambda entry: entry[0])[1]]  # A long one would return to the trend.
 
 
 @torch.no_grad()
@@ -99,6 +115,26 @@ def identifier_starts(model: Model, free: FreeParameters, rows: Observations) ->
             starts.append(free.read())
     free.write(present)
     return starts[:MOST_IDENTIFIERS]
+
+
+def _score(model: Model, free: FreeParameters, loss: Callable[[], Tensor]) -> Scored:
+    value = float(model.processes.from_first(loss()))
+    return value if math.isfinite(value) else math.inf, free.read()
+
+
+def _climb_ladder(
+    model: Model, free: FreeParameters, rows: int, make_loss: MakeLoss, noises: list[Tensor]
+) -> list[Scored]:
+    """Each of the `noises` with each lengthscale, the longest first."""
+    ladder, tried, loss = _kernels_to_scale(model), [], None
+    for step in range(_ladder_steps(rows, [len(spread) for _, spread in ladder])):
+        for part, spread in ladder:
+            propose(part, "lengthscale", 2 * spread * len(spread) ** 0.5 / LADDER_STEP**step)
+        loss = loss or make_loss()  # The lengthscales differ by a factor, so all have the same neighbours.
+        for noise in noises:
+            propose(noise_model(model.likelihood), "noise", noise)
+            tried.append(_score(model, free, loss))
+    return tried
 
 
 def _kernels_to_scale(model: Model) -> list[tuple[Kernel, Tensor]]:

@@ -92,10 +92,11 @@ if __name__ == "__main__":
     options = parser(__doc__, TABLES)
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options.add_argument("--limit", type=float, default=3600, help="seconds of training for each peer")
+    options.add_argument("--again", action="store_true", help="repeat runs that results.csv already has")
     arguments = parse(options, TABLES)
     if arguments.data is None or arguments.device != "cpu":
         options.error("--data is required, and tables are on the CPU")
-    done = {run.key for run in recorded()}
+    done = set() if arguments.again else {run.key for run in recorded()}
     for name in arguments.parts:
         for method in arguments.methods:
             run = Run(name, method)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._approximation.conditioning import EmbeddedRows, condition_within
 from .._approximation.hyperparameters import Hyperparameters
-from .._approximation.neighbor_sets import renumbered
 from .._data.observations import Observations
 from .._kernels.covariance import Covariance
 from .._kernels.flexible import Smoothness
@@ -78,7 +77,9 @@ class LocalErrors:
 
     def of(self, covariance: Covariance, embed: Callable[[Tensor], Tensor], sets: Tensor) -> Errors:
         """With all outputs as one."""
-        used, places = renumbered(sets, len(self.x))
+        # A row in several sets is embedded for each: finding the distinct ones costs more, and waits for the device.
+        numbers = torch.arange(min(len(self.x), sets.numel()), device=sets.device)
+        used, places = (numbers, sets) if len(numbers) == len(self.x) else (sets.flatten(), numbers.view_as(sets))
         scale, noise = self.log_factors.exp()
         table = EmbeddedRows(
             embed(self.x.index_select(0, used)),

@@ -36,7 +36,7 @@ class LBFGS:
 
     def __init__(self, point: Tensor) -> None:
         self.point, self.units = point, torch.ones_like(point)
-        self._history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=40)
+        self._history: deque[tuple[Tensor, Tensor]] = deque(maxlen=40)
 
     def minimize(self, objective: Objective, evaluations: int, tolerance: float) -> Outcome:
         loss, gradient = objective(self.point)
@@ -66,22 +66,21 @@ class LBFGS:
         return Outcome(loss, losses[max(0, len(losses) - 1 - PATIENCE)] - loss)
 
     def _remember(self, step: Tensor, change: Tensor) -> None:
-        curvature = step @ change
-        if curvature > 1e-8 * (step / self.units).norm() * (change * self.units).norm():
-            self._history.append((step, change, curvature))
+        if step @ change > 1e-8 * (step / self.units).norm() * (change * self.units).norm():
+            self._history.append((step, change))
 
     def _direction(self, gradient: Tensor) -> Tensor:
         if not self._history:
             scaled = gradient * self.units
             return -FIRST_LBFGS_STEP * self.units * scaled / scaled.abs().max().clamp_min(1e-8)
-        direction, shares = -gradient, []
-        for step, change, curvature in reversed(self._history):
-            shares.append(step @ direction / curvature)
-            direction = direction - shares[-1] * change
-        _, change, curvature = self._history[-1]
-        direction = direction * self.units.square() * curvature / (change * self.units).square().sum()
-        for step, change, curvature in self._history:
-            direction = direction + (shares.pop() - change @ direction / curvature) * step
+        # The two-loop recursion, with each loop as one triangular solve.
+        steps, changes = (torch.stack(parts) for parts in zip(*self._history, strict=True))
+        products = steps @ changes.T
+        shares = torch.linalg.solve_triangular(products, -(steps @ gradient)[:, None], upper=True)[:, 0]
+        scale = self.units.square() * products[-1, -1] / (changes[-1] * self.units).square().sum()
+        direction = -(gradient + shares @ changes) * scale
+        wanted = products.diagonal() * shares - changes @ direction
+        direction = direction + torch.linalg.solve_triangular(products.T, wanted[:, None], upper=False)[:, 0] @ steps
         return direction / torch.clamp((direction / self.units).abs().max() / LONGEST_STEP, min=1)
 
 

@@ -5,12 +5,15 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Entries in one chunk: within the cache on a CPU, enough to fill a GPU.
 CPU_CHUNK = 2**19
@@ -104,18 +107,33 @@ _EXACT_PRODUCTS = _ExactProducts()
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Suspend autocast, TF32 and bfloat16 products. Also a decorator, which every entry point has."""
-    if torch.jit.is_tracing() or torch.compiler.is_exporting():
-        raise NotImplementedError(
-            "torchddgp cannot be traced or exported: its landmarks, neighbours and chunks depend on the values of "
-            "the input, and a trace would freeze them. Serve the model from Python"
-        )
+    """Suspend autocast, TF32 and bfloat16 products."""
     with contextlib.ExitStack() as stack:
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
         stack.enter_context(_EXACT_PRODUCTS)
         yield
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For all that users call. It runs in `full_precision`, and as plain Python even under `torch.compile`."""
+    precise = full_precision()(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise NotImplementedError(
+                "torchddgp cannot be traced or exported: its landmarks, neighbours and chunks depend on the values of "
+                "the input, and a trace would freeze them. Serve the model from Python"
+            )
+        # `disable` would spend a second on importing the compiler. If nobody has, nothing is being compiled.
+        return (_uncompiled(precise) if "torch._dynamo" in sys.modules else precise)(*arguments, **options)
+
+    return run
+
+
+_uncompiled = functools.cache(torch.compiler.disable)
 
 
 @contextlib.contextmanager

@@ -16,10 +16,10 @@ from ._inputs import Array, as_count, as_number, as_points, as_targets, as_tenso
 from ._kernels.covariance import Covariance, require_plain_kernel
 from ._linalg.autograd import as_leaves, first_order_only, gradients
 from ._prediction.solver import MOST_PASSES, KernelSystem, Solution
-from ._runtime import full_precision
+from ._runtime import entry_point
 
 
-@full_precision()
+@entry_point
 def solve(
     kernel: KernelLike,
     x: Array,

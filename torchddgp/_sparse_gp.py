@@ -21,14 +21,14 @@ from ._inputs import Array, as_count, as_indices, as_number, as_tensor
 from ._inspection.summary import Summary, one_line, summarize
 from ._likelihoods.named import is_latent
 from ._linalg.factor import require_sound
-from ._model.answers import Query, draws_at, joint_at, latent_at, left_out, moments_of_y, quantiles_of_y
+from ._model.answers import Query, draws_at, joint_at, latent_at, left_out, moments_of_y, quantiles_of_y, quick_mode
 from ._model.arguments import agree_on_modules, check_column, check_modules, check_noise
 from ._model.intake import first_rows, later_rows, points_of
 from ._model.outputs import GroupedModel, Modules
 from ._model.sizes import Choices, Options, Setup
 from ._pickling import pickled_by_name
 from ._prediction.distribution import latent_distribution
-from ._runtime import Random, full_precision, ordinary_tensors
+from ._runtime import Random, entry_point, ordinary_tensors
 from ._selection.selectors import SelectorLike, is_indices, selector_identity
 from ._storage.files import read_model, write_model
 from ._storage.migrations import upgraded_attributes
@@ -71,7 +71,7 @@ class SparseGP(GroupedModel):
 
     table: Table | None
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def __init__(
         self,
@@ -123,7 +123,7 @@ class SparseGP(GroupedModel):
         """The `rank`, `neighbors` and `prediction_neighbors` in use, whether given or chosen by `fit`."""
         return self.sizes._replace(rank=len(self.landmarks))
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def fit(self, *, effort: float = 1.0, progress: bool = True) -> Self:
         """Fit the hyperparameters and any learned landmarks, then choose the open sizes on held-back training rows.
@@ -140,7 +140,7 @@ class SparseGP(GroupedModel):
         fit_model(self, effort, progress and self.processes.rank == 0)
         return self
 
-    @full_precision()
+    @entry_point
     def loss(self) -> Tensor:
         """The deterministic training loss for each row and output, over all rows. A scalar, for your own optimizer.
 
@@ -153,7 +153,7 @@ class SparseGP(GroupedModel):
         require_sound(loss, "the loss")
         return loss.to(self._result_dtype(self.given.x))
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def reselect(self) -> Self:
         """Choose landmarks and neighbours again in the kernel's present metric. Call it in your own training loop."""
@@ -162,7 +162,7 @@ class SparseGP(GroupedModel):
             group.fix_neighbor_metric()
         return self
 
-    @full_precision()
+    @entry_point
     def predict(
         self, x_new: Array, *, noise: bool | Array = True, offset: Array | None = None, progress: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -180,11 +180,14 @@ class SparseGP(GroupedModel):
                 (q) or of each (q x classes).
         """
         query, shape = self._query(x_new, offset, noise)
-        moments = moments_of_y(self, latent_at(self, query, progress), query.known_noise is not None or bool(noise))
-        mean, variance = (part.to(self._result_dtype(query.x)).unflatten(0, shape).squeeze(-1) for part in moments)
+        with quick_mode(self, query):
+            latent = latent_at(self, query, progress)
+        moments = moments_of_y(self, latent, query.known_noise is not None or bool(noise))
+        dtype = self._result_dtype(query.x)
+        mean, variance = (part.to(dtype, copy=True).view(*shape, part.shape[1]).squeeze(-1) for part in moments)
         return mean, variance
 
-    @full_precision()
+    @entry_point
     def quantiles(self, x_new: Array, levels: Array, *, offset: Array | None = None) -> Tensor:
         """Of a new y, at k `levels` between 0 and 1: q x k, or q x t x k for several outputs."""
         query, shape = self._query(x_new, offset)
@@ -194,7 +197,7 @@ class SparseGP(GroupedModel):
         found = quantiles_of_y(self, latent_at(self, query, True), asked.reshape(-1)).squeeze(1)
         return found.to(self._result_dtype(query.x)).reshape(*shape, *found.shape[1:-1], *asked.shape)
 
-    @full_precision()
+    @entry_point
     def forward(self, x_new: Array, *, offset: Array | None = None) -> MultivariateNormal:
         """`gp(x_new)`: the posterior of the latent function at ... x q x d points.
 
@@ -206,7 +209,7 @@ class SparseGP(GroupedModel):
         dtype = self._result_dtype(query.x)
         return latent_distribution(latent.mean.to(dtype), latent.variance.to(dtype), covariances)
 
-    @full_precision()
+    @entry_point
     def sample(
         self,
         x_new: Array,
@@ -234,7 +237,7 @@ class SparseGP(GroupedModel):
         draws = draws_at(self, query, as_count(count, "count"), noisy, random)
         return draws.to(self._result_dtype(query.x)).unflatten(1, shape).squeeze(-1)
 
-    @full_precision()
+    @entry_point
     def leave_one_out(self, *, progress: bool = True) -> tuple[Tensor, Tensor]:
         """The mean and the variance of each training y given all the others, shaped as `predict` would give them.
 
@@ -244,12 +247,12 @@ class SparseGP(GroupedModel):
         mean, variance = (part.to(self._result_dtype(self.given.x)).squeeze(-1) for part in moments)
         return mean, variance
 
-    @full_precision()
+    @entry_point
     def summary(self) -> Summary:
         """The rows, what `fit` chose, each column's importance, and how well left-out rows are predicted."""
         return summarize(self, self.table)
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def add_observations(
         self,
@@ -270,7 +273,7 @@ class SparseGP(GroupedModel):
         self.take_rows(old.joined(replace(new, x=new.x.to(old.x.dtype), y=new.y.to(old.y.dtype))), len(new))
         return self
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def set_train_data(
         self,

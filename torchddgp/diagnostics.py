@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ._compression.matrix import KernelLike, KernelMatrix
 from ._inputs import Array, as_indices
-from ._runtime import full_precision, row_chunks
+from ._runtime import entry_point, row_chunks
 from ._selection.distances import centre_of, centred, nearest_centre, squared_distances
 from ._selection.selectors import covering_radius
 
@@ -74,7 +74,7 @@ class Bounds(NamedTuple):
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def indicators(
     kernel: KernelLike, x: Array, y: Array | None, rows: Array, columns: Array, *, quadratic: bool = False
 ) -> Indicators:
@@ -96,7 +96,7 @@ def indicators(
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def lipschitz_constants(
     kernel: KernelLike, x: Array, y: Array | None, rows: Array, columns: Array, *, quadratic: bool = False
 ) -> LipschitzConstants:
@@ -109,7 +109,7 @@ def lipschitz_constants(
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def two_sided_bounds(kernel: KernelLike, x: Array, y: Array | None, rows: Array, columns: Array) -> Bounds:
     """Bounds for `K_XS2 K_S1S2^+ K_S1Y` with no truncation, in O(m n |S1| |S2|) time."""
     matrix, rows, columns = _checked(kernel, x, y, rows, columns)
@@ -134,7 +134,7 @@ def two_sided_bounds(kernel: KernelLike, x: Array, y: Array | None, rows: Array,
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def projection_bounds(
     kernel: KernelLike, x: Array, y: Array | None, rows: Array, columns: Array
 ) -> tuple[float, float]:
@@ -144,7 +144,7 @@ def projection_bounds(
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def one_sided_bounds(kernel: KernelLike, x: Array, y: Array | None, rows: Array, columns: Array) -> Bounds:
     """Bounds for `U K_IY`, where `rows` is the skeleton I of the sampled `columns`, in O(m^2 n |S|) time.
 

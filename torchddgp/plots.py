@@ -18,7 +18,7 @@ from torch import Tensor
 from ._data.tables import Column, Table
 from ._inspection.probes import Checks, importances, label_of, left_out_checks, response, table_of
 from ._likelihoods.observers import ClassObserver
-from ._runtime import full_precision
+from ._runtime import entry_point
 from ._sparse_gp import SparseGP
 
 __all__ = ["checks", "effects", "surface"]
@@ -36,7 +36,7 @@ _PROBABILITY_BINS = 10
 _BAND = 1.96
 
 
-@full_precision()
+@entry_point
 def checks(gp: Any, *, output: int = 0, ax: Sequence[Axes] | None = None) -> Figure:
     """Leave-one-out predictions: calibration, y against its prediction, and the residuals.
 
@@ -83,7 +83,7 @@ def _class_checks(found: Checks, ax: Sequence[Axes] | None) -> Figure:
     return figure
 
 
-@full_precision()
+@entry_point
 def effects(
     gp: Any, columns: Sequence[Any] | None = None, *, output: int = 0, ax: Sequence[Axes] | None = None
 ) -> Figure:
@@ -106,7 +106,7 @@ def effects(
     return figure
 
 
-@full_precision()
+@entry_point
 def surface(
     gp: Any, columns: Sequence[Any] | None = None, *, output: int = 0, ax: Sequence[Axes] | None = None
 ) -> Figure:

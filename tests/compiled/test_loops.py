@@ -14,6 +14,7 @@ from tests.support import all_close, close, data, distance, flexible, gradient, 
 from torchddgp import _workarounds
 from torchddgp._compiled import library, loops
 from torchddgp._linalg.thin import thin_product
+from torchddgp._prediction.local_scale import LocalScale
 
 KERNEL = loops.Radial(torch.tensor([1.0, 0.8, 0.1, 0.5, 0.1], dtype=torch.float64), False)
 BUILDS = {"AVX512": ["avx512", "avx2", "default"], "AVX2": ["avx2", "default"]}
@@ -73,6 +74,17 @@ def test_thin_products_and_their_derivatives(build, width, count, transposed):
     product = thin_product(left, right)
     assert "Compiled" in product.grad_fn.name()
     all_close(derivatives(product), derivatives(left @ right), 1e-10)
+
+
+@pytest.mark.parametrize(("columns", "outputs"), [(1, 1), (11, 3)])
+def test_local_variances_equal_the_torch_twin(build, columns, outputs, monkeypatch):
+    x, y = data(300, columns)
+    covariance = model(x, y, flexible(columns)).covariance()
+    scale = LocalScale(covariance, x, points(300, outputs), 0 * x[0], torch.randn(outputs, 4).double())
+    with torch.no_grad():
+        compiled = scale(1.2 * x[:40]), scale(x[:40], left_out=True)
+        monkeypatch.setenv("TORCHDDGP_COMPILED", "0")
+        all_close(compiled, (scale(1.2 * x[:40]), scale(x[:40], left_out=True)), 1e-10)
 
 
 def test_wide_selection_equals_the_torch_twin(monkeypatch):
@@ -162,6 +174,8 @@ def test_the_interface_refuses_what_would_read_out_of_bounds():
         lambda: loops.Tree(x).nearest(x, 10, 1),
         lambda: loops.Tree(x).nearest(x, 2, 1, torch.ones(9)),
         lambda: loops.thin_product(x, points(3)),
+        lambda: loops.local_terms(x[:1], torch.tensor([[0, 9]]), (x, x, x[:, 0]), [1], 0.1),
+        lambda: loops.local_terms(x[:1], torch.tensor([[0, 1]]), (x, x, x[:, 0]), [2], 0.1),
         lambda: loops.Tree(x / 0),
         lambda: loops.farthest_points(x, 9, 2),
     ):

@@ -7,6 +7,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels
+from torch.autograd import forward_ad
 
 import torchddgp as dd
 from tests.support import (
@@ -119,6 +120,27 @@ def test_tracing_and_export_are_refused():
     for freeze in (torch.jit.trace, torch.export.export):
         with pytest.raises(NotImplementedError, match="cannot be traced or exported"):
             freeze(Mean(), (points(3),))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_torch_compile_leaves_our_calls_as_they_are():
+    gp, x_new = dd.SparseGP(*data(300), rank=10, neighbors=5), points(4)
+    all_close(torch.compile(gp.predict, backend="eager")(x_new), gp.predict(x_new))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("neighbors", [0, 5])
+def test_forward_mode_is_refused_and_never_passes_as_zero(neighbors):
+    gp, x_new = dd.SparseGP(*data(300), rank=10, neighbors=neighbors), points(4)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="jvp"):
+        gp.predict(forward_ad.make_dual(x_new, torch.ones_like(x_new)))
+
+
+def test_predictions_are_ordinary_tensors_and_leave_gradients_possible():
+    gp, x_new = dd.SparseGP(*data(300), rank=10, neighbors=5), points(4)
+    plain = gp.predict(x_new)
+    assert not any(part.is_inference() for part in plain)
+    assert torch.autograd.gradcheck(gp.predict, x_new.requires_grad_(), atol=1e-4)
 
 
 def test_importing_patches_nothing():

@@ -60,17 +60,23 @@ def serves(*tensors: Tensor) -> bool:
 
 def call(name: str, *arguments: Tensor | int) -> int:
     """The GIL is released meanwhile."""
-    library = _library()
+    library = _load()  # Whatever the switch says now: a tree that was built before must still answer.
     assert library is not None
     values = []
     for part in arguments:
         if isinstance(part, int):
-            values.append(ctypes.c_int64(part))
+            values.append(part)
         elif part.is_cpu and part.is_contiguous():
-            values.append(ctypes.c_int64(part.data_ptr()))
+            values.append(part.data_ptr())
         else:
             raise ValueError(f"{name} needs contiguous tensors on the CPU")
-    return getattr(library[1], name)(*values)
+    return _function(library[1], name, len(values))(*values)
+
+
+@functools.cache
+def _function(library: ctypes.CDLL, name: str, count: int) -> Callable[..., int]:
+    """Every argument is a 64-bit integer or an address."""
+    return ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_int64] * count)((name, library))
 
 
 def run(name: str, items: int, work: float, *arguments: Tensor | int) -> None:

@@ -164,6 +164,25 @@ def _pieces(x: Tensor, knots: Tensor) -> tuple:
     return _doubles(x, len(x), columns), columns, pieces, knots
 
 
+def local_terms(points: Tensor, near: Tensor, anchors: Sequence[Tensor], counts: Sequence[int], floor: float) -> Tensor:
+    """q x t x (1 + len(counts)), from the points' `near` anchors. Those are their places, squares and reaches."""
+    (rows, columns), (count, outputs), size = points.shape, anchors[1].shape, near.shape[1]
+    if near.shape != (rows, size) or not 0 <= min(counts) <= max(counts) < size:
+        raise ValueError(f"neighbourhoods of {counts} do not fit anchors of shape {tuple(near.shape)}")
+    _require_rows(near, count)
+    table = (
+        _doubles(anchors[0], count, columns),
+        _doubles(anchors[1], count, outputs),
+        outputs,
+        _doubles(anchors[2], count),
+    )
+    kinds, out = torch.from_numpy(np.array(counts, np.int64)), points.new_empty(rows, outputs, 1 + len(counts))
+    arguments = _doubles(points, rows, columns), columns, near.long().contiguous(), size, *table, kinds, len(counts)
+    work = size * (200 + 8 * columns + 24 * outputs)
+    run("local_terms", rows, work, *arguments, torch.from_numpy(np.array([floor], np.float64)), out)
+    return out
+
+
 class Tree:
     """A k-d tree over finite points, n x d."""
 
@@ -191,20 +210,25 @@ class Tree:
         about `scanned` rows."""
         size = len(queries)
         queries = _doubles(queries, size, self._columns)
-        before = torch.full((size,), self._rows, device="cpu") if before is None else before.long().contiguous()
-        if before.shape != (size,) or not 0 < count <= self._rows or (size and before.numpy().min() < count):
+        # The small arrays are NumPy's, whose calls cost a fraction of torch's.
+        limits = np.full(size, self._rows, np.int64) if before is None else before.long().contiguous().numpy()
+        fewest = self._rows if before is None or not size else limits.min()
+        if limits.shape != (size,) or not 0 < count <= min(fewest, self._rows):
             raise ValueError(f"there are not {count} rows to find for each query")
         if np.isnan(queries.numpy()).any():
             raise ValueError("a neighbour search cannot take NaN")
-        homes, out = (torch.empty(shape, dtype=torch.int32, device="cpu") for shape in (size, (size, count)))
+        homes, out = np.zeros(size, np.int32), np.empty((size, count), np.int32)
         if size > 1:
-            run("tree_locate", size, 2000, queries, self._columns, self._leaf_count, self._cuts, homes)
+            run(
+                "tree_locate", size, 2000, queries, self._columns, self._leaf_count, self._cuts, torch.from_numpy(homes)
+            )
         visits = int(min(self._leaf_count, 1 + scanned * self._leaf_count / self._rows))
         # Queries from one leaf follow each other, and find its surroundings in the cache.
-        arguments = queries, homes.argsort(), before, self._columns, self._leaf_count, self._leaf_size, self._leaves
+        order, before, found = map(torch.from_numpy, (homes.argsort().astype(np.int64), limits, out))
+        arguments = queries, order, before, self._columns, self._leaf_count, self._leaf_size, self._leaves
         work = 4000 * count + 100 * min(visits, 2**self._columns) * self._columns
-        run("tree_query", size, work, *arguments, self._boxes, count, visits, self._rows.bit_length(), out)
-        return out
+        run("tree_query", size, work, *arguments, self._boxes, count, visits, self._rows.bit_length(), found)
+        return found
 
 
 def farthest_points(points: Tensor, first: int, count: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import warn_accuracy
 from .._inputs import Array, as_count, as_indices, as_number, require_choice
-from .._runtime import full_precision, require_memory
+from .._runtime import entry_point, require_memory
 from .._selection.selectors import SelectorLike, is_indices
 from .estimate import ErrorEstimator
 from .factorization import Factorization
@@ -22,7 +22,7 @@ RANK_LIMIT = 1024  # For `tol` with no `rank`.
 MARGIN = 0.7  # The estimate is random, so it has to beat `tol` by this factor.
 
 
-@full_precision()
+@entry_point
 def compress(
     kernel: KernelLike,
     x: Array,

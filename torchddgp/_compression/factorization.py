@@ -8,7 +8,7 @@ from torch import Tensor
 from .._linalg.operators import LowRankOperator
 from .._linalg.symmetric import SymmetricLowRankOperator
 from .._pickling import pickled_by_name
-from .._runtime import full_precision
+from .._runtime import entry_point, full_precision
 from .estimate import ErrorEstimator
 from .matrix import KernelMatrix
 from .methods import Factors
@@ -53,7 +53,7 @@ class Factorization:
         kind: Callable[..., LinearOperator] = SymmetricLowRankOperator if self._factors.symmetric else LowRankOperator
         return kind(self._factors.left, self._factors.right)
 
-    @full_precision()
+    @entry_point
     def estimate_error(self) -> float:
         """The relative Frobenius error, estimated at linear cost from rows and columns spread over the data."""
         return ErrorEstimator(self._matrix, self._seed)(self._factors)

@@ -10,7 +10,7 @@ from .._compiled.library import serves
 from .._data.moments import Moments
 from .._data.processes import Processes
 from .._inputs import Array, as_points
-from .._linalg.autograd import first_order_only
+from .._linalg.autograd import first_order_only, is_recorded
 from .._linalg.factor import identity_like
 from .._linalg.thin import thin_product
 from .._pickling import pickled_by_name
@@ -38,7 +38,7 @@ class CoordinateMap(NamedTuple):
 
     def __call__(self, x: Tensor, stretch: Tensor | float = 1.0) -> Tensor:
         given = (x - self.centre).div_(self.unit).reshape(-1, len(self.unit))
-        if len(given) > FEW_ROWS and serves(given, self.slopes) and not given.requires_grad:
+        if len(given) > FEW_ROWS and serves(given, self.slopes) and not is_recorded(given):
             warped = _CompiledWarp.apply(given, self.knots, self.slopes, self.intercepts)
         else:
             pieces = torch.searchsorted(self.knots.contiguous(), given.detach().T.contiguous())

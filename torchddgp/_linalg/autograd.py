@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .._runtime import full_precision
 
@@ -21,8 +22,9 @@ def gradients(outputs: Sequence[Tensor], grads: Sequence[Tensor], leaves: Sequen
 
 
 def is_recorded(*tensors: Tensor) -> bool:
-    """Whether autograd would follow an operation on these."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    """Whether autograd would follow an operation on these, backwards or forwards."""
+    backwards = torch.is_grad_enabled()
+    return any((backwards and tensor.requires_grad) or unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def as_leaves(tensors: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor]:

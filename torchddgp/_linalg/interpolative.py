@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .._inputs import Array, as_count, as_number, as_points
-from .._runtime import Random, full_precision, require_memory
+from .._runtime import Random, entry_point, require_memory
 from .pivoting import EPS, pivoted_rows
 from .swaps import bound_general, bound_square
 
 
-@full_precision()
+@entry_point
 def interpolative_decomposition(
     matrix: Array, *, rank: int | None = None, tol: float | None = None, bound: float = 2.0
 ) -> tuple[Tensor, Tensor]:

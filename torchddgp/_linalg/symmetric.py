@@ -13,7 +13,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .._pickling import pickled_by_name
-from .._runtime import full_precision
+from .._runtime import entry_point
 from .._workarounds import AddsDiagonals, accept_diagonals_on_the_left
 from .factor import semidefinite_root
 from .operators import LowRankOperator
@@ -97,7 +97,7 @@ class WoodburyOperator(AddedDiagLinearOperator, AddsDiagonals):
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
         return self.solve(rhs)
 
-    @full_precision()
+    @entry_point
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         solution = self._apply_inverse(self._capacitance(), self._as_columns(right_tensor)).to(self.dtype)
         solution = solution[..., 0] if right_tensor.ndim == 1 else solution

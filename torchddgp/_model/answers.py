@@ -1,13 +1,18 @@
 """What a model says about y, for all its outputs and whatever its likelihood. Results are q x t, in float64."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
+from gpytorch.means import ConstantMean
 from torch import Tensor
 
+from .._kernels.flexible import FlexibleMatern
+from .._kernels.fused import unscaled
 from .._likelihoods.named import Bernoulli, Categorical
 from .._likelihoods.observers import GRID, NODES, Observer
+from .._linalg.autograd import is_recorded
 from .._prediction.predictor import Latent
 from .._runtime import Random, joined, row_chunks
 from .model import Model
@@ -21,6 +26,21 @@ class Query(NamedTuple):
     doubt: Tensor | None = None  # q, shares of the variance of y that new levels and empty cells add
     offset: Tensor | None = None  # q
     known_noise: Tensor | None = None  # q or q x t
+
+
+def quick_mode(model: GroupedModel, query: Query) -> contextlib.AbstractContextManager:
+    """`inference_mode`, which makes small operations cheaper, unless there are gradients or modules that may mind it.
+
+    Copy what leaves it, so that users get ordinary tensors.
+    """
+    ours = all(
+        type(unscaled(group.kernel)) is FlexibleMatern
+        and type(group.mean) is ConstantMean
+        and group.feature_extractor is None
+        for group in model.groups
+    )
+    recorded = is_recorded(*(part for part in query if part is not None))
+    return torch.inference_mode() if ours and not recorded else contextlib.nullcontext()
 
 
 def latent_at(model: GroupedModel, query: Query, shown: bool = False) -> Latent:

@@ -51,18 +51,19 @@ def module_fingerprint(
     modules: Sequence[nn.Module], data: Sequence[Tensor], more: Sequence[Tensor] = ()
 ) -> Fingerprint:
     """Covers parameters, buffers, submodules and their plain constructor options, such as a Matern's `nu`."""
-    parts = list(modules)
+    parts, seen, options = list(modules), set(modules), []
+    small: list[Tensor] = []
+    large: list[Tensor] = []
     for part in parts:  # Three times quicker than `modules()`, which names them too.
-        parts += [child for child in vars(part)["_modules"].values() if child is not None and child not in parts]
-    options = [option for part in parts for option in plain_options(part)]
-    tensors = [
-        tensor
-        for part in parts
-        for tensor in (*vars(part)["_parameters"].values(), *vars(part)["_buffers"].values())
-        if tensor is not None
-    ]
-    large = [tensor for tensor in tensors if tensor.numel() > COMPARED_ENTRIES and not tensor.requires_grad]
-    small = [tensor for tensor in tensors if tensor.numel() <= COMPARED_ENTRIES or tensor.requires_grad]
+        members = vars(part)
+        for child in members["_modules"].values():
+            if child is not None and child not in seen:
+                seen.add(child)
+                parts.append(child)
+        options += plain_options(part)
+        for tensor in (*members["_parameters"].values(), *members["_buffers"].values()):
+            if tensor is not None:
+                (small if tensor.numel() <= COMPARED_ENTRIES or tensor.requires_grad else large).append(tensor)
     return fingerprint([*small, *more], [*data, *large], *map(weakref.ref, parts), *options)
 
 

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._compiled import loops
+from .._compiled.library import serves
 from .._kernels.covariance import Covariance
+from .._linalg.autograd import is_recorded
 from .._runtime import ordinary_tensors, row_chunks
 from .._selection.neighbors import Search, search_among
 
@@ -34,6 +37,8 @@ class LocalScale:
         """q x t x (1 + len(COUNTS))."""
         points = self._coordinates(x)
         parts = row_chunks(len(points), COUNTS[-1] * max(points.shape[1], self.squares.shape[1]), points.device)
+        if len(parts) == 1:
+            return self._terms(points, left_out)
         return torch.cat([self._terms(points[part], left_out) for part in parts])
 
     def radius(self, count: int, most: int | None = None) -> Tensor:
@@ -66,11 +71,19 @@ class LocalScale:
     def _radii(self) -> Tensor:
         return self.radius(COUNTS[0])
 
+    @functools.cached_property
+    @ordinary_tensors()
+    def _reaches(self) -> Tensor:
+        """Squared."""
+        return (REACH * self._radii).square().clamp_min(1e-300)
+
     def _terms(self, points: Tensor, left_out: bool) -> Tensor:
         near = self._search(points.detach(), COUNTS[-1] + 1 + left_out)
         if left_out:
             itself = (self._points[near[:, 0]] - points).norm(dim=1) <= 1e-6 * self._radii[near[:, 0]]
             near = torch.where(itself[:, None], near[:, 1:], near[:, :-1])
+        if serves(points) and not is_recorded(points):
+            return loops.local_terms(points, near, (self._points, self.squares, self._reaches), COUNTS, FLOOR)
         offsets = self._points.index_select(0, near.flatten()).unflatten(0, near.shape).sub_(points[:, None])
         distances = torch.linalg.vecdot(offsets, offsets)
         # A weight reaches zero as its anchor leaves the neighbourhood, so the factor has no steps.
@@ -78,6 +91,6 @@ class LocalScale:
         weights = (1 - distances[:, None] / edges).clamp_min(0)
         weights = weights / weights.sum(2, keepdim=True)
         logs = (weights @ self.squares[near] + FLOOR).log().mT
-        excess = distances / (REACH * self._radii[near]).square().clamp_min(1e-300)
+        excess = distances / self._reaches[near]
         presence = (weights[:, 0] * (-(excess.clamp_max(4) ** 4)).exp()).sum(1)
         return pad(logs, (1, 0), value=1.0) * presence[:, None, None]

@@ -11,7 +11,7 @@ from .._data.observations import Observations
 from .._errors import NumericalError
 from .._linalg.autograd import is_recorded
 from .._linalg.factor import NUGGET, effective_noise, identity_like, require_sound, solve_lower, solve_transposed
-from .._runtime import full_precision, joined, require_memory, row_chunks
+from .._runtime import entry_point, joined, require_memory, row_chunks
 from .._workarounds import small_operations
 from .corrections import Correction
 from .sharded_correction import ShardedCorrection
@@ -67,7 +67,7 @@ class Posterior:
         require_sound(mean, "a left-out mean")
         return mean, torch.minimum(variance + own.unexplained, prior).clamp_min(0)
 
-    @full_precision()
+    @entry_point
     def joint(self, x: Tensor, correction: Correction) -> Tensor:
         """The covariance of ... x q x d points, ... x q x q."""
         count = x.shape[-2]

@@ -10,7 +10,7 @@ from .._compiled.library import serves
 from .._compiled.loops import farthest_points
 from .._inputs import Array, as_count, as_indices, as_number, as_points, require_choice
 from .._pickling import pickled_by_name
-from .._runtime import Random, full_precision
+from .._runtime import Random, entry_point
 from .anchor_net import anchor_net
 from .distances import centred, nearest_centre
 from .greedy import GreedySelection
@@ -154,7 +154,7 @@ def choose(points: Tensor, count: int, selector: SelectorLike, seed: int) -> Ten
     return indices[:count]
 
 
-@full_precision()
+@entry_point
 def select(x: Array, count: int, *, selector: SelectorLike = "auto", seed: int = 0) -> Tensor:
     """Choose rows that represent the geometry of `x`, in time and memory linear in the rows.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._model.intake import points_of
 from .._prediction.paths import Paths
-from .._runtime import Random, full_precision
+from .._runtime import Random, entry_point
 from .._sparse_gp import SparseGP
 
 
@@ -25,7 +25,7 @@ class PosteriorPaths(SamplePath):
         self._places, self._like, self._table = [made.index(output) for output in outputs], gp.reference, gp.table
         self._transforms = copy.deepcopy(transforms)
 
-    @full_precision()
+    @entry_point
     def forward(self, x: Tensor) -> Tensor:
         before, after = self._transforms
         x = x if before is None else before(x)

@@ -26,7 +26,7 @@ from .._model.answers import Query, joint_at, left_out, moments_of_y
 from .._model.intake import points_of
 from .._model.likelihoods import known_noise, with_known_noise
 from .._prediction.distribution import LazyCovariance, MultitaskNormal, latent_distribution
-from .._runtime import full_precision
+from .._runtime import entry_point
 from .._selection.selectors import SelectorLike
 from .._sparse_gp import SparseGP
 from .._workarounds import answer_botorchs_leave_one_out
@@ -195,7 +195,7 @@ class SparseGPModel(GPyTorchModel, GP):
             self.gp.set_train_data(x, y, noise=noise)
         return result
 
-    @full_precision()
+    @entry_point
     def left_out_moments(self, observation_noise: bool) -> tuple[Tensor, Tensor, Tensor]:
         """For BoTorch's `loo_cv`: means and variances (t x n x 1) and targets (t x n), with no t for one output."""
         if self._subset is not None and hasattr(self, "outcome_transform"):
@@ -224,7 +224,7 @@ class SparseGPModel(GPyTorchModel, GP):
             y, noise = self.outcome_transform(y, None if noise is None else noise.expand_as(y), X=x)
         return x, y, noise
 
-    @full_precision()
+    @entry_point
     def _distribution(self, x: Tensor, outputs: list[int], noise: bool | Tensor) -> MultivariateNormal:
         """With one block for each output, which is the form whose factors BoTorch's acquisitions keep and update."""
         points, shape = points_of(x, "X", self.gp.table, self.gp.given.x)
@@ -245,7 +245,7 @@ class SparseGPModel(GPyTorchModel, GP):
 
 
 @DrawMatheronPaths.register(SparseGPModel)
-@full_precision()
+@entry_point
 def _draw_paths(model: SparseGPModel, *, sample_shape: torch.Size, **samplers: Any) -> PosteriorPaths:
     if samplers != {"prior_sampler": draw_kernel_feature_paths, "update_strategy": gaussian_update}:
         raise NotImplementedError("SparseGPModel draws its own paths, and takes no prior_sampler or update_strategy")
@@ -267,7 +267,7 @@ class GeometricAllocator(InducingPointAllocator):
     def _get_quality_function(self) -> UnitQualityFunction:
         return UnitQualityFunction()
 
-    @full_precision()
+    @entry_point
     def allocate_inducing_points(
         self, inputs: Tensor, covar_module: Kernel, num_inducing: int, input_batch_shape: torch.Size
     ) -> Tensor:

@@ -35,7 +35,7 @@ from .._kernels.covariance import Covariance, require_plain_kernel
 from .._linalg.factor import require_sound
 from .._model.defaults import default_kernel
 from .._model.intake import points_of
-from .._runtime import full_precision, require_memory, row_chunks
+from .._runtime import entry_point, require_memory, row_chunks
 from .._selection.selectors import SelectorLike
 from .._sparse_gp import SparseGP
 
@@ -253,7 +253,7 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.selector = selector
         self.random_state = random_state
 
-    @full_precision()
+    @entry_point
     def fit(self, X: Array, y: Array = None) -> Self:
         """Choose the landmarks among the rows of `X` (n x d)."""
         X = _inputs(self, X, reset=True)
@@ -276,7 +276,7 @@ class CompressedFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return self
 
     @torch.no_grad()
-    @full_precision()
+    @entry_point
     def transform(self, X: Array) -> np.ndarray:
         """n x features."""
         X, landmarks = _inputs(self, X, reset=False), as_points(self.components_, "components_")

@@ -14,7 +14,7 @@ from ..._kernels.covariance import Covariance, require_plain_kernel
 from ..._kernels.snapshot import twin_of
 from ..._prediction.distribution import Normal
 from ..._prediction.exact import FACTORIZED_ROWS, ErrorBounds, factorized_predictions, solved_predictions
-from ..._runtime import fits_in_memory, full_precision
+from ..._runtime import entry_point, fits_in_memory
 from ..._workarounds import KERNEL_LOCK
 from ._likelihood import observed_mean_and_noise
 
@@ -22,7 +22,7 @@ DEFAULT_TOL = 1e-6
 
 
 @torch.no_grad()
-@full_precision()
+@entry_point
 def predict_compressed(
     exact_gp: ExactGP, test_x: Array, *, rank: int | None = None, tol: float | None = None
 ) -> tuple[Tensor, Tensor]:

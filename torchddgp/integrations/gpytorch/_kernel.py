@@ -23,7 +23,7 @@ from ..._inputs import Array, as_count, as_points, as_targets
 from ..._kernels.covariance import Covariance, require_plain_kernel
 from ..._linalg.factor import require_sound
 from ..._pickling import pickled_by_name
-from ..._runtime import Random, full_precision, ordinary_tensors
+from ..._runtime import Random, entry_point, ordinary_tensors
 from ..._selection.selectors import SelectorLike
 from ..._workarounds import KERNEL_LOCK, keep_log_prob_streamed
 from ._following import Follower, Wiring
@@ -59,7 +59,7 @@ class CompressedKernel(Kernel):
     neighbors = 0
     _likelihoods: tuple[Likelihood, ...] = ()
 
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def __init__(
         self,
@@ -93,7 +93,7 @@ class CompressedKernel(Kernel):
         return self._points.landmarks
 
     @torch.no_grad()
-    @full_precision()
+    @entry_point
     @ordinary_tensors()
     def reselect(self, train_x: Array | None = None) -> Self:
         """Choose the landmarks again in the base kernel's present metric, from `train_x` (n x d) if it is given."""
@@ -118,7 +118,7 @@ class CompressedKernel(Kernel):
             return LazyKernelTensor(result.x1, result.x2, self, result.last_dim_is_batch, **result.params)
         return result
 
-    @full_precision()
+    @entry_point
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
@@ -135,7 +135,7 @@ class CompressedKernel(Kernel):
         operator = KernelOperator.of(self, x1, x2, form)
         return operator.diagonal() if diag else operator
 
-    @full_precision()
+    @entry_point
     def log_density(self, prior: KernelOperator, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Of the residuals (n) under `prior` plus the noise (n); and their quadratic form. Also sets the penalty."""
         x, scale = as_points(prior.x1, "train_x"), prior.scale.double()

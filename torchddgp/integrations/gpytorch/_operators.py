@@ -18,7 +18,7 @@ from ..._kernels.covariance import Covariance
 from ..._linalg.autograd import is_recorded
 from ..._linalg.operators import LowRankOperator
 from ..._linalg.symmetric import refuse_dense_cholesky
-from ..._runtime import full_precision, require_memory
+from ..._runtime import entry_point, require_memory
 
 NOT_OUTERMOST = (
     "CompressedKernel must be the model's whole covariance, or lie in a ScaleKernel that is, with "
@@ -67,7 +67,7 @@ class KernelOperator(LinearOperator):
     def covariance(self) -> Covariance:
         return self._covariance.with_values(self._values)
 
-    @full_precision()
+    @entry_point
     def formed(self) -> LinearOperator:
         if self._form == "refused":
             raise NotImplementedError(NOT_OUTERMOST)

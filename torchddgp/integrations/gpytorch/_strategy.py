@@ -19,7 +19,7 @@ from ..._model.cache import Cache, module_fingerprint
 from ..._model.likelihoods import known_noise
 from ..._prediction.distribution import LazyCovariance
 from ..._prediction.predictor import Predictor, build_predictor
-from ..._runtime import full_precision, ordinary
+from ..._runtime import entry_point, ordinary
 from ..._workarounds import entries_before
 from ._likelihood import observed_mean_and_noise
 from ._operators import NO_BATCHES, NOT_OUTERMOST, KernelOperator
@@ -62,7 +62,7 @@ class CompressedStrategy:
     def __reduce__(self) -> tuple:
         return type(None), ()  # A copy of the model builds its own, as with GPyTorch's strategies.
 
-    @full_precision()
+    @entry_point
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:

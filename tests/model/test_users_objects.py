@@ -120,6 +120,9 @@ def test_tracing_and_export_are_refused():
     for freeze in (torch.jit.trace, torch.export.export):
         with pytest.raises(NotImplementedError, match="cannot be traced or exported"):
             freeze(Mean(), (points(3),))
+    factors = dd.compress(torch.cdist, points(30), points(20) + 2, rank=3)
+    with pytest.raises(NotImplementedError, match="cannot be traced or exported"):
+        torch.jit.trace(lambda vector: factors.right @ vector, points(20, 1))
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._linalg.operators import LowRankOperator
 from .._linalg.symmetric import SymmetricLowRankOperator
 from .._pickling import pickled_by_name
-from .._runtime import entry_point, full_precision
+from .._runtime import entry_point
 from .estimate import ErrorEstimator
 from .matrix import KernelMatrix
 from .methods import Factors
@@ -27,10 +27,10 @@ class Factorization:
         return self._factors.left
 
     @property
+    @entry_point
     def right(self) -> Tensor:
         """rank x n."""
-        with full_precision():
-            return self._factors.full_right()
+        return self._factors.full_right()
 
     @property
     def rows(self) -> Tensor:

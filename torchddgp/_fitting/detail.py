@@ -20,9 +20,10 @@ def try_detail(model: Model, pool: Observations, fit_on: Callable[[Observations]
     if not (dense and can_grow(model)) or model.landmarks.requires_grad:
         return None
     both = [dense_patches(model, pool, model.setup.seed + place) for place in (1, 2)]
-    if any(len(rows) < PATCH_ROWS or len(rows.merged()) < PATCH_ROWS for rows in both):
+    distinct = [rows.merged() if len(rows) else rows for rows in both]
+    if min(map(len, distinct)) < PATCH_ROWS:
         return None  # The inputs are repeats of a few, which the sample has shown.
-    trained, judged = both[0], both[1].merged().shuffled(model.setup.seed)
+    trained, judged = both[0], distinct[1].shuffled(model.setup.seed)
     old = quick_errors(model, judged)
     with on_trial(model) as keep:
         doubts = fit_on(trained)
